@@ -1,0 +1,20 @@
+"""Back ends: the code that is specific to an array library or a device."""
+
+from array_api_compat import array_namespace, device, is_cupy_array, is_numpy_array
+
+from sketchls._backends.cpu import CPU
+from sketchls._backends.portable import Backend
+from sketchls._typing import Array
+
+__all__ = ["CPU", "Backend", "backend_of"]
+
+
+def backend_of(x: Array) -> Backend:
+    """The back end that computes where x lives."""
+    if is_numpy_array(x):
+        return CPU
+    if is_cupy_array(x):
+        from sketchls._backends.cuda import CudaBackend
+
+        return CudaBackend(x.device)
+    return Backend(array_namespace(x), device(x))

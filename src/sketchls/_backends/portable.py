@@ -1,0 +1,216 @@
+"""The back end for any Array API library, and the base class whose routines the tuned back ends replace."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from array_api_compat import to_device
+
+from sketchls._backends.pattern import SignPattern
+from sketchls._typing import Array, DType, Host
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Nominal speeds of a kind of device. They are constants, so that a problem always takes one route."""
+
+    read: float
+    """Bytes of A per second in a fused pass."""
+    sketch: float
+    """Bytes of A per second, for each nonzero in a column of a sparse sign sketch."""
+    gram: float
+    """Flops per second in a Gram matrix, counted as mn²."""
+    qr: float
+    """Flops per second in a Householder QR, counted as 2mn²."""
+    latency: float
+    """Seconds that an iteration takes however small A is."""
+
+
+class Backend:
+    """Small dense linear algebra and the passes over a dense A, on one device.
+
+    In the passes, A is m×n with any strides, and stands for diag(s)·A when the real m-vector `s` is given.
+    X is n×k and B is m×k, or None for zero. `s`, X, B and every result are in working precision; X and B
+    are complex exactly when A is. No pass changes an argument or copies more than a block of A.
+    """
+
+    rates = Rates(read=3e9, sketch=1e9, gram=3e10, qr=1e10, latency=1e-3)
+    block_elements = 2**20
+    """The size of a temporary block of A."""
+    sketch_by_cholesky = True
+    """Whether to try a sketch's Gram matrix before its QR factorization."""
+
+    def __init__(self, xp: Any, device: Any) -> None:
+        self.xp = xp
+        self.device = device
+
+    # The device
+
+    def context(self) -> AbstractContextManager[Any]:
+        """Surrounds a whole solve. Overflow and NaN are detected and reported, so they need not warn."""
+        return np.errstate(all="ignore")
+
+    def free_memory(self) -> int | None:
+        """The bytes that can still be allocated, if known."""
+        return None
+
+    @cached_property
+    def real(self) -> DType:
+        """The working precision: double wherever the device has it, whatever the data's precision."""
+        known = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+        return known.get("float64", self.xp.float32)
+
+    @cached_property
+    def complex(self) -> DType:
+        return self.xp.complex64 if self.real == self.xp.float32 else self.xp.complex128
+
+    def is_complex(self, dtype: DType) -> bool:
+        return bool(self.xp.isdtype(dtype, "complex floating"))
+
+    def working(self, *dtypes: DType) -> DType:
+        """The type in which data of these types is combined."""
+        return self.complex if any(map(self.is_complex, dtypes)) else self.real
+
+    def roundoff(self, dtype: DType) -> float:
+        """The unit roundoff u."""
+        return float(self.xp.finfo(dtype).eps) / 2
+
+    def from_host(self, x: Host) -> Array:
+        """Move to the device; floating values arrive in working precision."""
+        dtype = {"f": self.real, "c": self.complex}.get(x.dtype.kind)
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def to_host(self, x: Array) -> Host:
+        """Move to main memory. This is the only place where the solver waits for the device."""
+        try:
+            return np.from_dlpack(x)
+        except (BufferError, RuntimeError, TypeError, ValueError):
+            return np.asarray(to_device(x, "cpu"))
+
+    # Small dense algebra
+
+    def cast(self, x: Array, dtype: DType) -> Array:
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def eye(self, n: int, dtype: DType) -> Array:
+        return self.xp.eye(n, dtype=dtype, device=self.device)
+
+    def conj(self, x: Array) -> Array:
+        return self.xp.conj(x) if self.is_complex(x.dtype) else x
+
+    def adjoint(self, M: Array) -> Array:
+        return self.conj(M).T
+
+    def squares(self, M: Array) -> Array:
+        """The squared norm of each column."""
+        magnitudes = self.xp.abs(M) if self.is_complex(M.dtype) else M
+        return self.xp.sum(magnitudes * magnitudes, axis=0)
+
+    def norms(self, M: Array) -> Array:
+        """The norm of each column, for entries whose squares are in range."""
+        return self.xp.sqrt(self.squares(M))
+
+    def safe_norms(self, M: Array) -> Array:
+        """The norm of each column, for entries of any size."""
+        peaks = self.xp.max(self.xp.abs(M), axis=0)
+        return peaks * self.norms(M / self.nonzero(peaks))
+
+    def nonzero(self, x: Array) -> Array:
+        """x with ones for its zeros: a safe divisor wherever the numerator vanishes with it."""
+        return self.xp.where(x == 0, self.xp.ones_like(x), x)
+
+    def gram(self, M: Array) -> Array:
+        """MᴴM."""
+        return self.adjoint(M) @ M
+
+    def triangle(self, M: Array) -> Array:
+        """R of the reduced Householder factorization M = QR."""
+        return self.xp.linalg.qr(M)[1]
+
+    def cholesky(self, G: Array) -> Array | None:
+        """The upper triangular R with RᴴR = G, or None if G is not positive definite."""
+        try:
+            R = self.adjoint(self.xp.linalg.cholesky(G))
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
+        return R if self.to_host(self.xp.all(self.xp.isfinite(R))) else None
+
+    def solve_triangular(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
+        """R⁻¹B or R⁻ᴴB for a nonsingular upper triangular R, of the same type as the matrix B."""
+        # The standard has only LU, which on an upper triangle never pivots and so is back substitution.
+        # Reversing the rows and columns of Rᴴ makes it an upper triangle too.
+        xp = self.xp
+        if adjoint:
+            return xp.flip(xp.linalg.solve(xp.flip(self.adjoint(R)), xp.flip(B, axis=0)), axis=0)
+        return xp.linalg.solve(R, B)
+
+    def pivots(self, M: Array) -> Host:
+        """The order in which QR with column pivoting takes M's columns."""
+        from scipy.linalg import qr
+
+        return np.asarray(qr(self.to_host(M), mode="r", pivoting=True, check_finite=False)[1], np.int64)
+
+    # Passes over a dense matrix
+
+    def spans(self, m: int, n: int, at_least: int = 1) -> Iterator[slice]:
+        """Split m rows of n entries into blocks."""
+        height = max(at_least, self.block_elements // max(n, 1), 1)
+        return (slice(start, min(start + height, m)) for start in range(0, m, height))
+
+    def block(self, A: Array, s: Array | None, rows: slice) -> Array:
+        """Some rows of diag(s)·A, in working precision."""
+        block = self.cast(A[rows, :], self.working(A.dtype))
+        return block if s is None else block * s[rows][:, None]
+
+    def residual(self, A: Array, s: Array | None, X: Array, B: Array | None) -> Array:
+        """B − AX."""
+        products = self.xp.concat([self.block(A, s, rows) @ X for rows in self.spans(*A.shape)])
+        return -products if B is None else B - products
+
+    def gradient(self, A: Array, s: Array | None, X: Array, B: Array | None) -> tuple[Array, Array]:
+        """Aᴴ(B − AX), and the squared norm of each column of B − AX."""
+        G = squares = 0
+        for rows in self.spans(*A.shape):
+            block = self.block(A, s, rows)
+            R = -(block @ X) if B is None else B[rows, :] - block @ X
+            G = G + self.adjoint(self.adjoint(R) @ block)
+            squares = squares + self.squares(R)
+        return G, squares
+
+    def normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
+        """AᴴA and AᴴB."""
+        G = H = 0
+        for rows in self.spans(*A.shape, at_least=A.shape[1]):
+            block = self.block(A, s, rows)
+            G = G + self.gram(block)
+            H = H + self.adjoint(self.adjoint(B[rows, :]) @ block)
+        return G, H
+
+    def sparse_sign(self, A: Array, s: Array | None, S: SignPattern) -> Array:
+        """SA. The standard has no scatter, so each round gathers one more term for every row of SA."""
+        SA = self.zeros((S.size, A.shape[1]), self.working(A.dtype))
+        for rows in self.spans(*A.shape, at_least=2 * S.size):
+            block = self.block(A, s, rows)
+            for sources, values in zip(*_rounds(S, rows), strict=True):
+                terms = self.xp.take(block, self.from_host(sources), axis=0)
+                SA = SA + terms * self.from_host(values[:, None])
+        return SA
+
+
+def _rounds(S: SignPattern, rows: slice) -> tuple[Host, Host]:
+    """Row t of each result lists the t-th nonzero in every row of S[:, rows], padded with zeros."""
+    targets, values = (part.ravel() for part in S.entries(rows.start, rows.stop))
+    order = np.argsort(targets, kind="stable")
+    targets = targets[order]
+    turn = np.arange(targets.size) - np.searchsorted(targets, targets)
+    sources = np.zeros((turn.max() + 1, S.size), np.int32)
+    padded = np.zeros(sources.shape)
+    sources[turn, targets] = order // S.nnz
+    padded[turn, targets] = values[order]
+    return sources, padded
