@@ -1,0 +1,47 @@
+"""`cupy` runs a test twice: on the stand-in for a GPU, and on real hardware where there is some."""
+
+import shutil
+import sys
+
+import pytest
+
+from sketchls._backends.cuda import CudaBackend, require_cupy
+
+
+@pytest.fixture
+def stand_in():
+    pytest.importorskip("cupy", reason="needs CuPy installed, though no GPU")
+    if sys.platform != "linux" or not shutil.which("g++"):
+        pytest.skip("needs g++ on Linux")
+    from standin.modules import installed
+
+    with installed() as cupy:
+        yield cupy
+
+
+@pytest.fixture
+def gpu(stand_in):
+    """The stand-in's counters and limits."""
+    from standin.device import GPU
+
+    return GPU
+
+
+@pytest.fixture
+def hardware():
+    try:
+        return require_cupy()
+    except (ImportError, RuntimeError):
+        pytest.skip("needs a GPU")
+
+
+@pytest.fixture(params=["stand_in", "hardware"])
+def cupy(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def backend(cupy):
+    backend = CudaBackend(cupy.cuda.Device())
+    with backend.context():
+        yield backend

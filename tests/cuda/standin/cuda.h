@@ -1,0 +1,61 @@
+// As much of CUDA C++ as the kernels use, for g++. scheduler.cpp runs the threads.
+
+#define __global__
+#define __device__
+#define __shared__
+#define __launch_bounds__(...)
+
+struct Dim {
+    unsigned x, y;
+};
+extern Dim threadIdx, blockIdx, blockDim, gridDim;
+
+struct Launch {
+    Dim grid, block;
+    unsigned long shared_bytes, seed, count;
+    char** arguments;
+    unsigned long* sizes;
+};
+
+// Runs every thread of the grid through `body`. Returns what went wrong, or null.
+const char* run_grid(const Launch& launch, void body(const Launch&));
+
+void __syncthreads();
+unsigned long exchange(unsigned mask, unsigned long word, unsigned lane);
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, unsigned lane) {
+    return __builtin_bit_cast(T, exchange(mask, __builtin_bit_cast(unsigned long, value), lane));
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, unsigned distance) {
+    return __shfl_sync(mask, value, (threadIdx.y * blockDim.x + threadIdx.x) % 32 ^ distance);
+}
+
+// Threads never interrupt each other here, so only the PTX can show that an addition is atomic.
+inline void atomicAdd(double* sum, double x) { *sum += x; }
+
+inline long long llabs(long long x) { return x < 0 ? -x : x; }
+
+template <class... Parameters>
+const char* check_arguments(void (*)(Parameters...), const Launch& launch) {
+    if (launch.count != sizeof...(Parameters)) return "wrong number of arguments";
+    int i = 0;
+    return ((launch.sizes[i++] == sizeof(Parameters)) && ...) ? nullptr : "an argument has the wrong size";
+}
+
+template <class... Parameters>
+void call(void (*kernel)(Parameters...), const Launch& launch) {
+    struct InOrder {  // A braced list is evaluated from left to right; a call's arguments need not be.
+        InOrder(void (*kernel)(Parameters...), Parameters... arguments) { kernel(arguments...); }
+    };
+    int i = 0;
+    InOrder{kernel, *reinterpret_cast<Parameters*>(launch.arguments[i++])...};
+}
+
+template <auto kernel>
+const char* emulate(const Launch& launch) {
+    if (const char* error = check_arguments(kernel, launch)) return error;
+    return run_grid(launch, [](const Launch& launch) { call(kernel, launch); });
+}

@@ -1,0 +1,92 @@
+"""The state of the simulated machine: two GPUs, and a record of what was asked of them."""
+
+import weakref
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+from cupy.cuda.memory import OutOfMemoryError
+
+
+@dataclass
+class Machine:
+    current: int = 0
+    capacity: int = 2**33
+    pool_limit: int = 0
+    synchronisations: int = 0
+    largest_download: int = 0
+    largest_allocation: int = 0
+    launches: list[str] = field(default_factory=list)
+
+    def reset(self):
+        self.__init__()
+
+    @property
+    def used(self):
+        return sum(size for _, size in list(_buffers.values()))
+
+    def reserve(self, size):
+        if size > self.capacity - self.used:
+            raise OutOfMemoryError(size, self.used)
+        self.largest_allocation = max(self.largest_allocation, size)
+
+    def owner(self, array):
+        """The device that holds an array's memory. Memory not seen before goes to the current one."""
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        if id(array) not in _buffers:
+            self.reserve(array.nbytes)
+            _buffers[id(array)] = self.current, array.nbytes
+            weakref.finalize(array, _buffers.pop, id(array))
+        return _buffers[id(array)][0]
+
+    def pool(self):
+        return SimpleNamespace(
+            free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit
+        )
+
+
+_buffers = {}
+GPU = Machine()
+
+
+class Device:
+    """`cupy.cuda.Device`. It has two multiprocessors, so that small problems make the blocks loop."""
+
+    __hash__ = None
+
+    def __init__(self, device=None):
+        self.id = GPU.current if device is None else int(device)
+        self._previous = []
+
+    def __int__(self):
+        return self.id
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and other.id == self.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    def __enter__(self):
+        self._previous.append(GPU.current)
+        GPU.current = self.id
+        return self
+
+    def __exit__(self, *error):
+        GPU.current = self._previous.pop()
+
+    def synchronize(self):
+        GPU.synchronisations += 1
+
+    @property
+    def mem_info(self):
+        return GPU.capacity - GPU.used, GPU.capacity
+
+    @property
+    def attributes(self):
+        return {
+            "MultiProcessorCount": 2,
+            "MaxSharedMemoryPerMultiprocessor": 100 << 10,
+            "L2CacheSize": 4 << 20,
+        }

@@ -1,0 +1,72 @@
+"""The checks have teeth: each of these faults, put into the shipped source, is caught."""
+
+import pytest
+from cuda_nvrtc import assert_only_atomic_writes
+from cuda_passes import csr_case, dense_case, mutated
+
+from sketchls._backends.cuda import CudaBackend, launch
+
+BARRIERS = [
+    (file, i)
+    for file in ("sparse_sign.cu", "gradient.cu")
+    for i in range(launch.source(file).count("__syncthreads();"))
+]
+
+
+def check(cupy, file):
+    backend = CudaBackend(cupy.cuda.Device())
+    if file == "csr.cu":
+        csr_case(backend, (90, 7), "complex128").check()
+    elif file == "gradient.cu":
+        dense_case(backend, (37, 1700), "complex128").check_gradient()
+    else:
+        dense_case(backend, (70, 45), "complex128").check_sparse_sign()
+
+
+@pytest.mark.parametrize("file", ["sparse_sign.cu", "gradient.cu", "csr.cu"])
+def test_the_unchanged_source_passes(stand_in, file):
+    check(stand_in, file)
+
+
+@pytest.mark.parametrize(("file", "occurrence"), BARRIERS)
+def test_every_barrier_is_needed(stand_in, file, occurrence):
+    with mutated(file, "__syncthreads();", "", occurrence), pytest.raises(AssertionError, match="rounding"):
+        check(stand_in, file)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("sparse_sign.cu", "tile(i, lane)", "tile(lane, i)"),
+        ("sparse_sign.cu", "(offset + i)", "unsigned(offset + i)"),
+        ("gradient.cu", "X(left + j, c)", "X(j, c)"),
+        ("gradient.cu", "conjugate(tile(i, j))", "tile(i, j)"),
+        ("csr.cu", "add_row, 0, 1", "add_row"),
+    ],
+)
+def test_a_wrong_term_is_caught(stand_in, file, old, new):
+    with mutated(file, old, new), pytest.raises(AssertionError, match="rounding"):
+        check(stand_in, file)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("sum = team_sum", "if (member > 0) sum = team_sum", "diverged"),
+        ("R{&tile(height, 0)", "R{&tile(height, 9)", "beyond the block's shared memory"),
+        ("Index height", "int height", "wrong size"),
+    ],
+)
+def test_undefined_behaviour_is_caught(stand_in, old, new, message):
+    from standin.emulator import LaunchError
+
+    with mutated("gradient.cu", old, new), pytest.raises(LaunchError, match=message):
+        check(stand_in, "gradient.cu")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("atomicAdd(&sum, x)", "sum += x"), ("atomic_add(sum.im, z.im)", "sum.im += z.im")]
+)
+def test_a_dropped_atomic_is_caught(old, new):
+    with mutated("sparse_sign.cu", old, new) as code, pytest.raises(AssertionError):
+        assert_only_atomic_writes(code, "sparse_sign")
