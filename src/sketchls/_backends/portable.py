@@ -57,6 +57,13 @@ class Backend:
         """The bytes that can still be allocated, if known."""
         return None
 
+    def require_memory(self, need: float, what: str, remedy: str) -> None:
+        """Fail at once, rather than half way through, if `need` bytes are not to be had."""
+        if need > 2**26 and (free := self.free_memory()) is not None and need > free:
+            raise MemoryError(
+                f"{what} needs {need / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are free. {remedy}"
+            )
+
     @cached_property
     def real(self) -> DType:
         """The working precision: double wherever the device has it, whatever the data's precision."""
@@ -73,6 +80,15 @@ class Backend:
     def working(self, *dtypes: DType) -> DType:
         """The type in which data of these types is combined."""
         return self.complex if any(map(self.is_complex, dtypes)) else self.real
+
+    def floating(self, dtype: DType) -> DType:
+        """The type in which data of this type is solved: itself, single for half, double for integers."""
+        if not self.xp.isdtype(dtype, ("real floating", "complex floating")):
+            return self.real
+        return self.xp.result_type(dtype, self.xp.float32)
+
+    def itemsize(self, dtype: DType) -> int:
+        return int(self.xp.finfo(dtype).bits) // (4 if self.is_complex(dtype) else 8)
 
     def roundoff(self, dtype: DType) -> float:
         """The unit roundoff u."""
@@ -125,6 +141,14 @@ class Backend:
         """x with ones for its zeros: a safe divisor wherever the numerator vanishes with it."""
         return self.xp.where(x == 0, self.xp.ones_like(x), x)
 
+    def rounded(self, x: Array, u: float) -> Array:
+        """x rounded to the precision with unit roundoff u, whatever its range (Veltkamp's splitting)."""
+        ratio = u / self.roundoff(self.real)
+        if ratio == 1:
+            return x
+        spread = x * (ratio + 1)
+        return spread - (spread - x)
+
     def gram(self, M: Array) -> Array:
         """MᴴM."""
         return self.adjoint(M) @ M
@@ -132,6 +156,11 @@ class Backend:
     def triangle(self, M: Array) -> Array:
         """R of the reduced Householder factorization M = QR."""
         return self.xp.linalg.qr(M)[1]
+
+    def triangle_of(self, M: Array, B: Array) -> Array:
+        """[R QᴴB] for the reduced factorization M = QR, in B's type. Factoring [M B] needs no Q."""
+        both = self.triangle(self.xp.concat([self.cast(M, B.dtype), B], axis=1))
+        return both[: min(M.shape), :]
 
     def cholesky(self, G: Array) -> Array | None:
         """The upper triangular R with RᴴR = G, or None if G is not positive definite."""

@@ -1,7 +1,5 @@
-"""The NumPy back end."""
+"""The NumPy back end: LAPACK for the small algebra, and Numba kernels for the passes over a large A."""
 
-import numpy as np
+from sketchls._backends.cpu.backend import CpuBackend
 
-from sketchls._backends.portable import Backend
-
-CPU = Backend(np, "cpu")
+CPU = CpuBackend()

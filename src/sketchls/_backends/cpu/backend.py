@@ -1,0 +1,116 @@
+"""The back end for NumPy arrays."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from sketchls._backends.cpu import machine
+from sketchls._backends.pattern import SignPattern
+from sketchls._backends.portable import Backend, Rates
+from sketchls._typing import DType, Host
+
+SMALL = 2**18
+"""Up to this many entries A is in cache and BLAS is as quick as a kernel, so Numba is not even imported."""
+_MANY_VECTORS = 32  # beyond this a pass is bound by arithmetic, which is what BLAS is for
+_NARROW = 320  # up to this many columns our Gram kernel beats BLAS, which splits columns among its threads
+
+
+class CpuBackend(Backend):
+    rates = Rates(read=1.2e10, sketch=1.1e10, gram=3.5e10, qr=1.2e10, latency=2e-4)
+
+    def __init__(self, threads: int | None = None) -> None:
+        super().__init__(np, "cpu")
+        self._threads = threads
+
+    @property
+    def threads(self) -> int:
+        return self._threads or machine.thread_limit()
+
+    def free_memory(self) -> int | None:
+        return machine.free_memory()
+
+    def is_complex(self, dtype: DType) -> bool:
+        return np.dtype(dtype).kind == "c"
+
+    def floating(self, dtype: DType) -> DType:
+        return np.promote_types(dtype, np.float32) if dtype.kind in "fc" else np.dtype(np.float64)
+
+    def from_host(self, x: Host) -> Host:
+        return x.astype(self.working(x.dtype), copy=False) if x.dtype.kind in "fc" else x
+
+    def to_host(self, x: Host) -> Host:
+        return np.asarray(x)
+
+    def squares(self, M: Host) -> Any:
+        return np.einsum("ij,ij->j", self.conj(M), M).real
+
+    def nonzero(self, x: Host) -> Any:
+        return x + (x == 0)
+
+    def triangle(self, M: Host) -> Host:
+        return self.triangle_of(M, M[:, :0])
+
+    def triangle_of(self, M: Host, B: Host) -> Host:
+        geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (B,))
+        size = min(M.shape)
+        V, T, _ = geqrt(min(size, 32 if size < 256 else 96), _column_major(M, B.dtype), overwrite_a=True)
+        if B.size:
+            B = gemqrt(V[:, :size], T, B, trans="C" if self.is_complex(B.dtype) else "T")[0]
+        return np.concatenate([np.triu(V[:size]), B[:size]], axis=1)
+
+    def cholesky(self, G: Host) -> Host | None:
+        R, info = get_lapack_funcs("potrf", (G,))(G)
+        return None if info else R
+
+    def solve_triangular(self, R: Host, B: Host, *, adjoint: bool = False) -> Any:
+        if R.flags.f_contiguous:
+            return _substitute(R, B, lower=False, trans=2 * adjoint)
+        # BLAS reads a row-major R as its transpose, which saves a copy.
+        if adjoint:
+            return self.conj(_substitute(R.T, self.conj(B), lower=True, trans=0))
+        return _substitute(R.T, B, lower=True, trans=1)
+
+    def gradient(self, A: Host, s: Host | None, X: Host, B: Host | None) -> tuple[Host, Host]:
+        if A.size <= SMALL or X.shape[1] > _MANY_VECTORS:
+            return super().gradient(A, s, X, B)
+        from sketchls._backends.cpu import dense
+
+        return dense.gradient(A, s, X, B, self.threads)
+
+    def normal_equations(self, A: Host, s: Host | None, B: Host) -> tuple[Host, Host]:
+        if A.size <= SMALL or A.shape[1] + B.shape[1] > _NARROW or self.is_complex(A.dtype):
+            return super().normal_equations(A, s, B)
+        from sketchls._backends.cpu import dense
+
+        return dense.normal_equations(A, s, B, self.threads)
+
+    def sparse_sign(self, A: Host, s: Host | None, S: SignPattern) -> Any:
+        if A.size <= SMALL and A.shape[0] * S.nnz <= SMALL:
+            return explicit(S, A.shape[0]) @ self.block(A, s, slice(None))
+        from sketchls._backends.cpu import dense
+
+        return dense.sparse_sign(A, s, S, self.threads)
+
+
+def explicit(S: SignPattern, m: int) -> Any:
+    """The m columns of S that meet a small array, as a SciPy matrix."""
+    from scipy.sparse import csc_array
+
+    rows, values = S.entries(0, m)
+    return csc_array((values.ravel(), rows.ravel(), np.arange(m + 1) * S.nnz), shape=(S.size, m))
+
+
+def _substitute(T: Host, B: Host, lower: bool, trans: int) -> Any:
+    if B.shape[1] == 1:  # unlike trsm, trsv leaves the BLAS threads asleep
+        return get_blas_funcs("trsv", (T, B))(T, B[:, 0], lower=lower, trans=trans)[:, None]
+    return get_blas_funcs("trsm", (T, B))(1, T, B, lower=lower, trans_a=trans)
+
+
+def _column_major(M: Host, dtype: DType) -> Host:
+    """A copy for LAPACK to overwrite. Transposing a few rows at a time keeps them in cache."""
+    copy = np.empty(M.shape, dtype, order="F")
+    height = len(M) if abs(M.strides[0]) < abs(M.strides[1]) else max(128, 2**15 // M.shape[1])
+    for start in range(0, len(M), height):
+        copy[start : start + height] = M[start : start + height]
+    return copy

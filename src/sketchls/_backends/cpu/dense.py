@@ -1,0 +1,143 @@
+"""The passes over a large dense array: fixed chunks of rows, handed to the kernels on several threads.
+
+The chunks and the order of the sums depend on A's shape alone, so results do not depend on the thread count.
+"""
+
+import operator
+
+import numpy as np
+
+from sketchls._backends.cpu import gradient_kernels, gram_kernel, sketch_kernels
+from sketchls._backends.cpu.layout import Flat, aligned_zeros, flatten, in_place, split
+from sketchls._backends.cpu.machine import parallel_map
+from sketchls._backends.cpu.simd import WIDTH
+from sketchls._backends.pattern import SignPattern
+from sketchls._tree import tree_reduce
+from sketchls._typing import Host
+
+_STRIP_BYTES = 2**18  # of a column-major A: it and the next must fit the second-level cache
+_WINDOW_BYTES = 2**29  # the sketch roams over this much of A at a time, so a file is still read in order
+
+
+def _chunks(A: Host) -> list[slice]:
+    """Enough chunks to share out, each long enough to repay its dispatch, but whose sums stay short."""
+    m, n = A.shape
+    entries = min(max(A.size // 32, 2**17), 2**22 if in_place(A) else 2**18)
+    return split(m, 64 * min(-(-entries // (64 * n)), 512))
+
+
+def _padded(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def _scale(s: Host | None, rows: slice, length: int = 0, factor: float = 1.0) -> Host:
+    """The row scale times `factor`, padded with zeros."""
+    m = rows.stop - rows.start
+    scale = np.zeros(max(m, length))
+    scale[:m] = factor if s is None else factor * s[rows]
+    return scale
+
+
+def gradient(A: Host, s: Host | None, X: Host, B: Host | None, threads: int) -> tuple[Host, Host]:
+    """See `Backend.gradient`."""
+    k, is_complex = X.shape[1], A.dtype.kind == "c"
+    if is_complex:
+        # With A's real and imaginary parts as alternate columns, these vectors give those of AX.
+        X = np.concatenate([X.conj(), 1j * X.conj()], axis=1).T.copy().view(np.float64).T
+    n, vectors = X.shape
+    packed = aligned_zeros(vectors, _padded(n))
+    packed[:, :n] = X.T
+
+    def chunk(rows: slice) -> Host:
+        a = flatten(A[rows])
+        R = np.zeros((vectors, _padded(a.m)))
+        if B is not None:
+            R[:k, : a.m] = B[rows].T.real
+            if is_complex:
+                R[k:, : a.m] = B[rows].T.imag
+        G = aligned_zeros(*packed.shape)
+        arguments = (a.m, a.n, _scale(s, rows, R.shape[1]), packed, R, G)
+        if a.across == 1:
+            gradient_kernels.by_rows(a.data, a.down, *arguments)
+        else:
+            height = min(max(_STRIP_BYTES // (a.n * a.data.itemsize) // 32, 2), 32) * 32
+            gradient_kernels.by_columns(a.data, a.across, *arguments, aligned_zeros(vectors, height))
+        return np.column_stack([G[:, :n], np.einsum("ij,ij->i", R, R)])
+
+    sums = tree_reduce(operator.add, parallel_map(chunk, _chunks(A), threads))
+    G, squares = sums[:, :n], sums[:, n]
+    if is_complex:
+        G = G.copy().view(np.complex128).conj()
+        return (G[:k] + 1j * G[k:]).T, squares[:k] + squares[k:]
+    return G.T, squares
+
+
+def normal_equations(A: Host, s: Host | None, B: Host, threads: int) -> tuple[Host, Host]:
+    """See `Backend.normal_equations`. A is real."""
+    n, columns = A.shape[1], A.shape[1] + B.shape[1]
+    ld = (_padded(columns + 2 * WIDTH) // WIDTH | 1) * WIDTH  # an odd stride spreads over the cache's sets
+
+    def chunk(rows: slice) -> Host:
+        G = aligned_zeros(columns + 3, ld)
+        gram_kernel.gram(*flatten(A[rows]), _scale(s, rows), B[rows].copy(), aligned_zeros(64, ld), G)
+        return G[:n, :columns]
+
+    upper = np.triu(tree_reduce(operator.add, parallel_map(chunk, _chunks(A), threads)))
+    return upper[:, :n] + np.triu(upper[:, :n], 1).T, upper[:, n:]
+
+
+def sparse_sign(A: Host, s: Host | None, S: SignPattern, threads: int) -> Host:
+    """See `Backend.sparse_sign`."""
+    m, n = A.shape
+    SA = np.zeros((S.size, n), np.complex128 if A.dtype.kind == "c" else np.float64)
+    window = (_WINDOW_BYTES if in_place(A) else 2**23) // (n * A.itemsize)
+    for rows in split(m, max(1, min(window, 2**18))):
+        a, scale = flatten(A[rows]), _scale(s, rows, factor=S.magnitude)
+        add = _gather if a.across == 1 and a.n > 2 * WIDTH else _scatter
+        add(a, scale, _codes(S, rows, threads), SA.view(np.float64), threads)
+    return SA
+
+
+def _codes(S: SignPattern, rows: slice, threads: int) -> Host:
+    codes = np.empty((S.nnz, rows.stop - rows.start), np.int32)
+
+    def draw(band: int) -> None:
+        sketch_kernels.draw(np.uint64(S.seed), S.size, S.nnz, S.offset + rows.start, band, codes[band])
+
+    list(parallel_map(draw, range(S.nnz), threads if codes.size > 2**17 else 1))
+    return codes
+
+
+def _gather(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
+    nnz, size = len(codes), len(SA)
+    edges = [band * size // nnz for band in range(nnz + 1)]
+
+    def invert(band: int) -> tuple[Host, Host]:
+        ends, sources = np.zeros(edges[band + 1] - edges[band], np.int32), np.empty(a.m, np.int32)
+        sketch_kernels.invert(codes[band], edges[band], ends, sources)
+        return ends, sources
+
+    def fill(task: tuple[int, slice]) -> None:
+        band, part = task
+        ends, sources = index[band]
+        start = int(ends[part.start - 1]) if part.start else 0
+        out = SA[edges[band] :][part]
+        sketch_kernels.by_rows(a.data, a.down, a.n, scale, sources, start, ends[part], out)
+
+    index = list(parallel_map(invert, range(nnz), threads))
+    height = -(-size // (4 * max(threads, nnz)))
+    tasks = [(band, part) for band in range(nnz) for part in split(len(index[band][0]), height)]
+    list(parallel_map(fill, tasks, threads))
+
+
+def _scatter(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
+    def fill(columns: slice) -> None:
+        count = columns.stop - columns.start
+        tile = aligned_zeros(len(SA), WIDTH)
+        sketch_kernels.by_columns(
+            a.data[columns.start * a.across :], a.down, a.across, count, scale, codes, tile
+        )
+        with np.errstate(all="ignore"):
+            SA[:, columns] += tile[:, :count]
+
+    list(parallel_map(fill, split(a.n, WIDTH), threads))

@@ -1,0 +1,80 @@
+"""The sparse sign sketch of a real dense A. Each entry of SA adds its terms in the order of A's rows.
+
+A code is 2·index + 1 for a negative entry of S, and 2·index for a positive one.
+"""
+
+import numpy as np
+
+from sketchls._backends.cpu.jit import helper, kernel
+from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefetch, splat, store
+from sketchls._backends.pattern import GOLDEN, MIX_1, MIX_2
+from sketchls._typing import Host
+
+
+@helper
+def code(seed: np.uint64, size: int, nnz: int, column: int, band: int) -> int:
+    """The code of the row in which a column of S has its entry in `band`, as `SignPattern` defines it."""
+    h = seed + np.uint64(column * nnz + band + 1) * GOLDEN
+    h = (h ^ (h >> np.uint64(30))) * MIX_1
+    h = (h ^ (h >> np.uint64(27))) * MIX_2
+    h ^= h >> np.uint64(31)
+    top = band * size // nnz
+    height = np.uint64((band + 1) * size // nnz - top)
+    row = top + np.int64(((h >> np.uint64(32)) * height) >> np.uint64(32))
+    return 2 * row + np.int64(h & np.uint64(1))  # type: ignore[return-value]
+
+
+@kernel
+def draw(seed: np.uint64, size: int, nnz: int, first: int, band: int, codes: Host) -> None:
+    """The codes of one band, for the columns of S from `first` on."""
+    for i in range(len(codes)):
+        codes[i] = code(seed, size, nnz, first + i, band)
+
+
+@kernel
+def invert(codes: Host, top: int, ends: Host, sources: Host) -> None:
+    """Sort a band by row of S, from row `top` on. `sources` gets the codes of A's rows, the zeroed `ends` the runs."""
+    for i in range(len(codes)):
+        ends[(codes[i] >> 1) - top] += 1
+    filled = 0
+    for row in range(len(ends)):
+        ends[row], filled = filled, filled + ends[row]
+    for i in range(len(codes)):
+        row = (codes[i] >> 1) - top
+        sources[ends[row]] = 2 * i + (codes[i] & 1)
+        ends[row] += 1
+
+
+@kernel
+def by_rows(A: Host, ld: int, n: int, s: Host, sources: Host, start: int, ends: Host, SA: Host) -> None:
+    """Gather the rows of a row-major A into some rows of SA, which stay in cache meanwhile."""
+    a, out = pointer(A), pointer(SA)
+    whole, ahead, last = n - n % WIDTH, 1 + 512 // n, len(sources) - 1
+    for row in range(len(ends)):
+        target = row * n
+        for t in range(start, ends[row]):
+            i, upcoming = sources[t] >> 1, sources[min(t + ahead, last)] >> 1
+            prefetch(pointer(s), upcoming)
+            weight = s[i] * (1 - 2 * (sources[t] & 1))
+            for j in range(0, whole, WIDTH):
+                prefetch(a, upcoming * ld + j)
+                store(out, target + j, fma(splat(weight), load(a, i * ld + j), load(out, target + j)))
+            prefetch(a, upcoming * ld + n - 1)
+            for j in range(whole, n):
+                out[target + j] += weight * a[i * ld + j]
+        start = ends[row]
+
+
+@kernel
+def by_columns(A: Host, down: int, across: int, n: int, s: Host, codes: Host, tile: Host) -> None:
+    """Scatter n ≤ WIDTH columns of A into the WIDTH-wide `tile` of SA, which stays in cache meanwhile."""
+    a, out, targets = pointer(A), pointer(tile), pointer(codes)
+    nnz, m = codes.shape
+    for i in range(m):
+        entries = gather(a, i * down, across, n)
+        upcoming = min(i + 8, m - 1)
+        for band in range(nnz):
+            prefetch(out, (targets[band * m + upcoming] >> 1) * WIDTH)
+            target = targets[band * m + i]
+            at = (target >> 1) * WIDTH
+            store(out, at, fma(splat(s[i] * (1 - 2 * (target & 1))), entries, load(out, at)))
