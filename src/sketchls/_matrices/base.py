@@ -1,0 +1,205 @@
+"""The few passes through which the solver sees A."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sketchls._backends import Backend
+from sketchls._sketches import GaussianSample, Sample, SignPattern
+from sketchls._tree import tree_reduce
+from sketchls._typing import Array, DType, Host, Tall
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Nominal seconds for each pass, from which the route is planned."""
+
+    gradient: float
+    sketch: Callable[[int], float]
+    """Given the nonzeros in a column of a sparse sign sketch."""
+    gram: float
+    qr: float
+    sketch_bytes: float
+    """The memory that a sketch may take without being a burden beside A."""
+
+
+class Matrix(ABC):
+    """An m×n matrix A, its rows multiplied by `row_scale` if there is one.
+
+    Below, X is n×k, and B is m×k or None for zero. They come in working precision (B from `align`), as do all
+    results. They must be complex if A is, and may be complex if it is not.
+
+    A new kind of matrix supplies the abstract methods, and replaces whichever others it can do better.
+    """
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
+        self.backend = backend
+        self.shape = shape
+        self.dtype = dtype
+        """The floating type whose precision the entries have."""
+        self.row_scale: Tall | None = None
+
+    @property
+    def working(self) -> DType:
+        return self.backend.working(self.dtype)
+
+    @property
+    def local_rows(self) -> int:
+        """How many rows of a tall array this process has to hold."""
+        return self.shape[0]
+
+    @property
+    def stored(self) -> int:
+        """How many entries a pass has to multiply by."""
+        return self.shape[0] * self.shape[1]
+
+    # Other views of the same data
+
+    def weighted(self, row_scale: Tall | None) -> Self:
+        """This matrix with another `row_scale`."""
+        view = copy.copy(self)
+        view.row_scale = row_scale
+        return view
+
+    @abstractmethod
+    def transpose(self) -> "Matrix":
+        """Aᵀ, not conjugated, and without the `row_scale`."""
+
+    # Arrays as tall as A
+
+    def adopt(self, values: object) -> Tall | None:
+        """`values` if it is an array that this kind of matrix places itself, rather than its back end."""
+        return None
+
+    def align(self, B: Array, dtype: DType) -> Tall:
+        """Convert a vector or matrix of m rows to `dtype`, and place it with A's rows."""
+        return self.backend.cast(B, dtype)
+
+    def gather(self, B: Tall) -> Array:
+        """Undo the placing by `align`."""
+        return B
+
+    def zero_column(self) -> Tall:
+        return self.backend.zeros((self.shape[0], 1), self.working)
+
+    @abstractmethod
+    def beside(self, B: Tall) -> "Matrix":
+        """A tall array as a `Matrix` in its own right."""
+
+    # Passes
+
+    @abstractmethod
+    def rows(self, rows: slice) -> Array:
+        """Some rows, as a dense array."""
+
+    @abstractmethod
+    def _residual(self, X: Array, B: Tall | None) -> Tall:
+        """`residual`, with X and B complex only if A is."""
+
+    @abstractmethod
+    def _gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
+        """`gradient`, with X and B complex only if A is."""
+
+    @abstractmethod
+    def _sparse_sign(self, S: SignPattern) -> Array:
+        """`sketch`, for the kind of S that deserves a kernel."""
+
+    @abstractmethod
+    def _normal_equations(self, B: Tall) -> tuple[Array, Array]:
+        """`normal_equations`, with B complex only if A is."""
+
+    @abstractmethod
+    def costs(self, k: int) -> Costs:
+        """What the passes cost with k right-hand sides."""
+
+    def residual(self, X: Array, B: Tall | None) -> Tall:
+        """B − AX."""
+        if X.dtype == self.working:
+            return self._residual(X, B)
+        return self._join(self._residual(self._split(X), self._split(B)))
+
+    def gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
+        """Aᴴ(B − AX), and the squared norm of each column of B − AX, in one pass."""
+        if X.dtype == self.working:
+            return self._gradient(X, B)
+        G, squares = self._gradient(self._split(X), self._split(B))
+        return self._join(G), squares[: X.shape[1]] + squares[X.shape[1] :]
+
+    def normal_equations(self, B: Tall) -> tuple[Array, Array]:
+        """AᴴA and AᴴB, in one pass."""
+        if B.dtype == self.working:
+            return self._normal_equations(B)
+        G, H = self._normal_equations(self._split(B))
+        return self.backend.cast(G, B.dtype), self._join(H)
+
+    def sketch(self, S: Sample) -> Array:
+        """SA."""
+        if isinstance(S, SignPattern):
+            return self._sparse_sign(S)
+        if isinstance(S, GaussianSample):
+            return sum(S.apply_to_rows(self.backend, block, rows) for rows, block in self.blocks())
+        parts = [S.apply_to_columns(self.backend, self.columns(span)) for span in self.column_spans()]
+        return self.backend.xp.concat(parts, axis=1)
+
+    def triangle(self, B: Tall) -> Array:
+        """[R QᴴB] for the reduced Householder factorization A = QR, found a block of rows at a time."""
+        backend, xp = self.backend, self.backend.xp
+        n = self.shape[1]
+        factors = (backend.triangle_of(block, B[rows, :]) for rows, block in self.blocks(at_least=8 * n))
+
+        def merge(upper: Array, lower: Array) -> Array:
+            both = xp.concat([upper, lower])
+            return backend.triangle_of(both[:, :n], both[:, n:])
+
+        return tree_reduce(merge, factors)
+
+    def map_rows(self, function: Callable[[Array], Array]) -> "Matrix":
+        """The dense matrix whose blocks of rows are `function` of this one's."""
+        return self.beside(self.backend.xp.concat([function(block) for _, block in self.blocks()]))
+
+    def blocks(self, at_least: int = 1) -> Iterator[tuple[slice, Array]]:
+        """All the rows, in dense blocks of bounded size."""
+        return ((rows, self.rows(rows)) for rows in self.backend.spans(*self.shape, at_least))
+
+    def column_spans(self) -> Iterator[slice]:
+        """Split the columns into blocks that are small enough to hold densely."""
+        return self.backend.spans(self.shape[1], self.shape[0] // 4)
+
+    def columns(self, span: slice) -> Array:
+        """Some columns, as a dense array."""
+        selector = self.backend.from_host(np.eye(self.shape[1], span.stop - span.start, -span.start))
+        return self.gather(self.residual(-self.backend.cast(selector, self.working), None))
+
+    def column_norms(self) -> Host:
+        """The norm of each column, for entries of any size; not finite where an entry is not."""
+        norms = [self.backend.safe_norms(block)[None, :] for _, block in self.blocks()]
+        return self.backend.to_host(self.backend.safe_norms(self.backend.xp.concat(norms)))
+
+    def sample(self, count: int) -> "Matrix | None":
+        """About `count` evenly spread rows, if they are cheap to get and likely to stand for the rest."""
+        return None
+
+    def find_nonfinite(self) -> tuple[int, int, complex] | None:
+        """The row, column and value of the first NaN or infinity."""
+        backend = self.backend
+        for rows, block in self.weighted(None).blocks():
+            finite = backend.xp.isfinite(block)
+            if not backend.to_host(backend.xp.all(finite)):
+                i, j = map(int, np.argwhere(~backend.to_host(finite))[0])
+                return rows.start + i, j, backend.to_host(block[i, j]).item()
+        return None
+
+    # A real matrix acts on complex columns as on twice as many real ones.
+
+    def _split(self, Z: Array | None) -> Array:
+        xp = self.backend.xp
+        return None if Z is None else xp.concat([xp.real(Z), xp.imag(Z)], axis=1)
+
+    def _join(self, parts: Array) -> Array:
+        parts = self.backend.cast(parts, self.backend.complex)
+        k = parts.shape[1] // 2
+        return parts[:, :k] + 1j * parts[:, k:]

@@ -1,0 +1,58 @@
+"""A dense array, in memory or mapped from a file."""
+
+from sketchls._backends import Backend
+from sketchls._matrices.base import Costs, Matrix
+from sketchls._sketches import SignPattern
+from sketchls._typing import Array, Tall
+
+
+class Dense(Matrix):
+    def __init__(self, backend: Backend, array: Array) -> None:
+        super().__init__(backend, array.shape, backend.floating(array.dtype))
+        self.array = array
+
+    def transpose(self) -> Matrix:
+        return type(self)(self.backend, self.array.T)
+
+    def beside(self, B: Tall) -> Matrix:
+        return Dense(self.backend, B)
+
+    def rows(self, rows: slice) -> Array:
+        return self.backend.block(self.array, self.row_scale, rows)
+
+    def columns(self, span: slice) -> Array:
+        return self.backend.block(self.array[:, span], self.row_scale, slice(None))
+
+    def sample(self, count: int) -> Matrix | None:
+        rows = slice(None, None, max(1, self.shape[0] // count))
+        return Dense(self.backend, self.rows(rows))
+
+    def _residual(self, X: Array, B: Tall | None) -> Tall:
+        return self.backend.residual(self.array, self.row_scale, X, B)
+
+    def _gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
+        return self.backend.gradient(self.array, self.row_scale, X, B)
+
+    def _sparse_sign(self, S: SignPattern) -> Array:
+        return self.backend.sparse_sign(self.array, self.row_scale, S)
+
+    def _normal_equations(self, B: Tall) -> tuple[Array, Array]:
+        return self.backend.normal_equations(self.array, self.row_scale, B)
+
+    def costs(self, k: int) -> Costs:
+        return dense_costs(self, k)
+
+
+def dense_costs(A: Matrix, k: int) -> Costs:
+    """The costs of a dense matrix of A's shape and type, held on A's device."""
+    (m, n), backend, rates = A.shape, A.backend, A.backend.rates
+    size = m * n * backend.itemsize(A.dtype)
+    products = m * n * (4 if backend.is_complex(A.dtype) else 1)
+    read = size / rates.read
+    return Costs(
+        gradient=rates.latency + read + 4 * products * (k - 1) / rates.gram,
+        sketch=lambda nnz: nnz * (size + 64 * m) / rates.sketch,
+        gram=read + products * (n + 2 * k) / rates.gram,
+        qr=4 * read + 2 * products * (n + 2 * k) / rates.qr,
+        sketch_bytes=size / 10,
+    )

@@ -1,0 +1,47 @@
+"""The subsampled randomized trigonometric transform, on the Hartley transform."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchls._backends import Backend
+from sketchls._typing import Array, Host
+
+
+@dataclass(frozen=True)
+class HartleySample:
+    """S = √(length/size)·PHDΠ: shuffle the rows, flip their signs, transform, and keep `size` of them.
+
+    H is the orthogonal Hartley transform, which is real and needs only an FFT. The shuffle is there because
+    H mixes neighbouring rows poorly, and rows of high leverage often are neighbours.
+    """
+
+    seed: int
+    size: int
+    length: int
+
+    @cached_property
+    def _draws(self) -> tuple[Host, Host, Host]:
+        rng = np.random.default_rng(self.seed)
+        shuffle = rng.permutation(self.length)
+        return (
+            shuffle,
+            rng.choice([-1.0, 1.0], self.length),
+            rng.choice(self.length, self.size, replace=False),
+        )
+
+    def apply_to_columns(self, backend: Backend, columns: Array) -> Array:
+        """S @ columns."""
+        xp = backend.xp
+        if backend.is_complex(columns.dtype):
+            real, imag = (self.apply_to_columns(backend, part(columns)) for part in (xp.real, xp.imag))
+            return backend.cast(real, columns.dtype) + 1j * backend.cast(imag, columns.dtype)
+        shuffle, signs, kept = self._draws
+        mixed = xp.take(columns, backend.from_host(shuffle), axis=0) * backend.from_host(signs[:, None])
+        # With F the Fourier transform, H[k] = Re F[k] − Im F[k], and F[length − k] is F[k] conjugated.
+        mirrored = kept > self.length // 2
+        frequencies = np.where(mirrored, self.length - kept, kept)
+        F = xp.take(xp.fft.rfft(mixed, axis=0), backend.from_host(frequencies), axis=0)
+        H = xp.real(F) + xp.imag(F) * backend.from_host(np.where(mirrored, 1.0, -1.0)[:, None])
+        return H * self.size**-0.5
