@@ -1,1 +1,23 @@
+"""Least squares by randomized sketching: as accurate as Householder QR, and many times faster."""
+
+from sketchls._api import Factorization, backward_error, factorize, solve
+from sketchls._distributions import SRTT, Gaussian, SparseSign
+from sketchls._errors import ConvergenceWarning, RankWarning
+from sketchls._lstsq import lstsq
+from sketchls._solution import Solution
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "SRTT",
+    "ConvergenceWarning",
+    "Factorization",
+    "Gaussian",
+    "RankWarning",
+    "Solution",
+    "SparseSign",
+    "backward_error",
+    "factorize",
+    "lstsq",
+    "solve",
+]

@@ -1,0 +1,48 @@
+"""The backward error, by the Karlson–Waldén estimate with the factor R standing in for A.
+
+For A with unit columns, r = b − Ax, θ = ‖A‖_F/‖b‖ and w = θ/√(1 + θ²‖x‖²), the least relative change to A and
+b that makes x an exact solution is within a small factor of
+
+    w·‖(RᴴR + w²‖r‖²·I)^(−1/2)·Aᴴr‖ / ‖A‖_F.
+
+See Epperly, Meier and Nakatsukasa, "Fast randomized least-squares solvers can be just as accurate and stable as
+classical direct solvers". They take an SVD of the sketch; one more triangular factor costs far less.
+"""
+
+import numpy as np
+
+from sketchls._preconditioner import Preconditioner
+from sketchls._typing import Array, Host
+
+
+def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:
+    """‖A‖_F/w = √(‖b‖² + ‖A‖_F²‖x‖²), by which errors in the residual are made relative."""
+    size = np.hypot(b_norm, M.frobenius * x_norm)
+    return np.where(size == 0, 1, size)
+
+
+def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size: Host) -> Host:
+    """The estimate for each column of G = Aᴴr, given defect = ‖MᴴG‖ and the `problem_size`."""
+    backend = M.backend
+    shifts = M.frobenius * r_norm / size
+    damped = np.array(defect, dtype=float)
+    pending = np.isfinite(shifts) & (shifts > M.smallest / 2) & (defect > 0)
+    while pending.any():
+        # Shifts within a factor of two share a factorization, at a cost of at most √2 in the estimate.
+        group = pending & (shifts <= 2 * shifts[pending].min())
+        shift = float(np.sqrt(shifts[group].min() * shifts[group].max()))
+        Y = backend.solve_triangular(_shifted_factor(M, shift), M.restrict(G), adjoint=True)
+        damped[group] = backend.to_host(backend.norms(Y))[group]
+        pending &= ~group
+    return damped / size
+
+
+def _shifted_factor(M: Preconditioner, shift: float) -> Array:
+    """The triangular T with TᴴT = RᴴR + shift²·I."""
+    backend = M.backend
+    identity = backend.eye(M.rank, M.R.dtype)
+    if shift**2 > 1e3 * backend.roundoff(backend.real) * M.largest**2:
+        T = backend.cholesky(M.gram + shift**2 * identity)
+        if T is not None:
+            return T
+    return backend.triangle(backend.xp.concat([M.R, shift * identity]))

@@ -1,0 +1,115 @@
+"""The public sketches: distributions from which a matrix S is drawn."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from sketchls._inputs import Operand
+from sketchls._options import count, seed_of
+from sketchls._sketches import GaussianSample, HartleySample, Sample, SignPattern
+from sketchls._typing import Array, Seed
+
+NNZ = 8
+"""The paper's number of nonzeros in a column of a sparse sign sketch."""
+
+
+def default_size(n: int) -> int:
+    """The paper's 20n, but no fewer rows than it takes for the distortion to be near its mean."""
+    return max(20 * n, 128)
+
+
+@dataclass(frozen=True)
+class Sketch(ABC):
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", count(self.size, "size", 1))
+
+    @abstractmethod
+    def _draw(self, seed: int, size: int, m: int, nnz: int) -> Sample:
+        """One size×m matrix. `nnz` is a suggestion, for a sparse sketch that has none of its own."""
+
+    def apply(self, A: Any, *, rng: Seed = 0) -> Array:
+        """S @ A, without ever holding S.
+
+        Parameters
+        ----------
+        A : (m, n) or (m,) array, or any other matrix that `solve` takes
+        rng : int, Generator or None
+            For a given size, one `rng` gives one S, on every back end and with any chunking.
+
+        Returns
+        -------
+        (size, n) or (size,) dense array of A's library and precision.
+        """
+        seed, vector = seed_of(rng), getattr(A, "ndim", None) == 1
+        operand = Operand.of((A.to_frame() if hasattr(A, "to_frame") else A[:, None]) if vector else A)
+        matrix, backend = operand.matrix, operand.backend
+        m, n = matrix.shape
+        size = self.size or max(min(default_size(n), m), getattr(self, "nnz", None) or 1)
+        with backend.context():
+            backend.require_memory(
+                size * n * backend.itemsize(matrix.working), "The sketch", "Pass a smaller size."
+            )
+            if m and n:
+                SA = backend.cast(matrix.sketch(self._draw(seed, size, m, NNZ)), matrix.dtype)
+            else:
+                SA = backend.zeros((size, n), matrix.dtype)
+            if not backend.to_host(backend.xp.all(backend.xp.isfinite(SA))):
+                operand.check_finite()
+                raise ValueError("A's entries are so large that their sums overflow. Scale A down.")
+            return operand.restore(SA[:, 0] if vector else SA)
+
+
+@dataclass(frozen=True)
+class SparseSign(Sketch):
+    """S has `nnz` entries of ±1/√nnz in each column. The fastest sketch, and the default.
+
+    Parameters
+    ----------
+    size : int, optional
+        The rows of S. By default it is chosen for the problem.
+    nnz : int, optional
+        The nonzeros in each column, at most `size`. By default it is chosen for the method.
+    """
+
+    nnz: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "nnz", count(self.nnz, "nnz", 1))
+        if self.size and self.nnz and self.nnz > self.size:
+            raise ValueError(f"nnz is {self.nnz}, but a column has only size={self.size} entries. Lower nnz.")
+
+    def _draw(self, seed: int, size: int, m: int, nnz: int) -> Sample:
+        return SignPattern(seed, size, min(self.nnz or nnz, size))
+
+
+@dataclass(frozen=True)
+class Gaussian(Sketch):
+    """S has independent N(0, 1/size) entries. The best understood sketch, but dearer than a QR of A.
+
+    Parameters
+    ----------
+    size : int, optional
+        The rows of S. By default it is chosen for the problem.
+    """
+
+    def _draw(self, seed: int, size: int, m: int, nnz: int) -> Sample:
+        return GaussianSample(seed, size)
+
+
+@dataclass(frozen=True)
+class SRTT(Sketch):
+    """The subsampled randomized trigonometric transform: O(mn log m), on whole columns of A.
+
+    Parameters
+    ----------
+    size : int, optional
+        The rows of S, at most those of A. By default it is chosen for the problem.
+    """
+
+    def _draw(self, seed: int, size: int, m: int, nnz: int) -> Sample:
+        if size > m:
+            raise ValueError(f"size is {size}, but an SRTT picks from A's {m} rows. Pass at most {m}.")
+        return HartleySample(seed, size, m)

@@ -1,0 +1,52 @@
+"""Iterative sketching: x ← x + α·MMᴴAᴴ(b − Ax) + β·(x − x_previous).
+
+Reference: Epperly, "Fast and forward stable randomized algorithms for linear least-squares problems". Its stopping
+rule is ‖rᵢ₊₁ − rᵢ‖ ≤ u(‖A‖‖x‖ + 0.04κ‖r‖). We depart from it twice. The left side is measured through the sketch,
+as ‖R(xᵢ₊₁ − xᵢ)‖, so no residual is stored. And an iteration that rounding has brought to rest just short of the
+rule also ends, provided that it is within Wedin's bound.
+"""
+
+import numpy as np
+
+from sketchls._methods.outcome import Outcome, Watchdog, at_rounding_level, conclude
+from sketchls._monitor import Monitor
+from sketchls._problem import Problem
+from sketchls._typing import Array
+
+
+def basic(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    return _iterate(problem, x, monitor, alpha=1.0, beta=0.0)
+
+
+def with_damping(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    eps = problem.M.distortion
+    return _iterate(problem, x, monitor, alpha=(1 - eps**2) ** 2 / (1 + eps**2), beta=0.0)
+
+
+def with_momentum(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    eps = problem.M.distortion
+    return _iterate(problem, x, monitor, alpha=(1 - eps**2) ** 2, beta=eps**2)
+
+
+def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: float) -> Outcome:
+    backend = problem.backend
+    point = best = problem.at(x)
+    monitor.record(x, point.bound)
+    watchdog = Watchdog(point.defect)
+    step = backend.xp.zeros_like(point.c)
+    done = point.defect == 0
+    while not (done.all() or monitor.exhausted):
+        step = alpha * point.c + beta * step
+        point, (change,) = problem.evaluate(point.x + problem.M.apply(step), backend.norms(step))
+        monitor.record(point.x, point.bound)
+        best = min(point, best, key=lambda point: point.defect.max())
+        if monitor.tol is None:
+            done |= change <= problem.forward_level(point.x_norm, point.r_norm, rho=0.04)
+        else:
+            done |= point.bound <= monitor.tol
+        stuck = watchdog.stuck(point.defect)
+        if np.any(stuck & ~at_rounding_level(problem, point)):
+            break
+        done |= stuck
+    point = point if done.all() else best
+    return conclude(problem, point, monitor, at_rounding_level(problem, point), met=bool(done.all()))

@@ -1,0 +1,127 @@
+"""Deciding which directions to keep, and whether the factor can be trusted to say."""
+
+import math
+
+import numpy as np
+
+from sketchls._errors import GramTooCoarse, NeedsExactFactor, UnluckySketch
+from sketchls._nullspace import minimum_norm_basis, orthonormalize
+from sketchls._penalty import Penalty
+from sketchls._preconditioner import Preconditioner
+from sketchls._reduction import Reduction, Triangle
+from sketchls._spectrum import SAFETY, extremes, probes, weakest_direction
+from sketchls._typing import Array
+
+GRAM_LIMIT = 1e-2
+"""The largest κ²u at which a Gram matrix serves as a preconditioner."""
+_GRAM_UNCHECKED = 1e-5  # up to this κ²u, no rounding in the Gram matrix could be hiding a null vector
+_MARGIN = 3.0  # the factor within which a sketch knows a singular value
+
+
+def precondition(
+    reduction: Reduction, triangle: Triangle, penalty: Penalty | None, rcond: float | None
+) -> tuple[Preconditioner, Array]:
+    """The preconditioner M, and the y for which My solves the reduced problem."""
+    backend, R, rhs = reduction.A.backend, triangle.R, triangle.rhs
+    analysis = _Analysis(reduction, triangle, penalty)
+    largest, smallest = analysis.largest, analysis.smallest
+    basis = analysis.basis(rcond)
+    if basis is not None:
+        rank = basis.shape[1]
+        if rank == 0:
+            return Preconditioner(backend, R[:0, :0], triangle.scale, basis, 0, 0, 0, 0), rhs[:0, :]
+        both = backend.triangle_of(R @ basis, rhs)
+        R, rhs = both[:, :rank], both[:, rank:]
+        largest, smallest = extremes(backend, R)
+    cond = min(largest / smallest if smallest else math.inf, 1e100)
+    rounding = backend.roundoff(backend.real) * (cond * cond if reduction.route.gram else cond)
+    M = Preconditioner(backend, R, triangle.scale, basis, largest, smallest, reduction.distortion, rounding)
+    return M, rhs
+
+
+class _Analysis:
+    def __init__(self, reduction: Reduction, triangle: Triangle, penalty: Penalty | None) -> None:
+        self.A, self.route, self.penalty = reduction.A, reduction.route, penalty
+        self.backend, self.xp = self.A.backend, self.A.backend.xp
+        self.R, self.scale = triangle.R, triangle.scale
+        self.n = self.R.shape[0]
+        self.largest, self.smallest = extremes(self.backend, self.R)
+        self.noise = reduction.noise * self.largest
+
+    def basis(self, rcond: float | None) -> Array | None:
+        """The directions to keep, as `Preconditioner.basis`."""
+        if self.route.gram:
+            self._check_gram()
+        if rcond == 0 and not self._exactly_singular():
+            return None
+        basis = None if self.smallest > SAFETY * self.noise else self._without_noise()
+        return self._with_cutoff(rcond, basis) if rcond else basis
+
+    def _exactly_singular(self) -> bool:
+        pivot = self.backend.to_host(self.xp.min(self.xp.abs(self.xp.linalg.diagonal(self.R))))
+        return bool(pivot <= self.backend.roundoff(self.backend.real) ** 2)
+
+    def _check_gram(self) -> None:
+        """Cholesky can succeed on rounding error alone, so a doubtful factor is checked against A."""
+        rounding = self.backend.roundoff(self.backend.real) * self.largest**2
+        if rounding > GRAM_LIMIT * self.smallest**2 or self.smallest <= SAFETY * self.noise:
+            raise GramTooCoarse
+        if rounding > _GRAM_UNCHECKED * self.smallest**2:
+            v = weakest_direction(self.backend, self.R)
+            if self._image(v / self.scale[:, None])[0] < self.smallest / _MARGIN:
+                raise GramTooCoarse
+
+    def _without_noise(self) -> Array | None:
+        backend, xp = self.backend, self.xp
+        _, values, Vh = xp.linalg.svd(self.R, full_matrices=False)
+        rank = int(np.count_nonzero(backend.to_host(values) > self.noise))
+        if rank == self.n:
+            return None
+        V = backend.adjoint(Vh)
+        if self.route.sample is not None:
+            self._check_null(V[:, rank:])
+        if rank == 0:
+            return V[:, :0]
+        uncertainty = self.noise * backend.norms((V[:, :rank] / values[:rank]).T)
+        return minimum_norm_basis(backend, self.R, self.scale, V[:, rank:], uncertainty, self.noise)
+
+    def _check_null(self, null: Array) -> None:
+        """A sketch can lose a direction that a few rows carry. Random mixtures expose any such one."""
+        backend, xp = self.backend, self.xp
+        mixtures = null @ probes(backend, null, null.shape[1], 2)
+        mixtures = mixtures / backend.norms(mixtures) / self.scale[:, None]
+        # A column that vanished from the sketch has no known scale, so it is magnified and must give zero.
+        magnifier = float(xp.finfo(backend.real).max) ** 0.6
+        vanished = backend.cast(xp.all(self.R == 0, axis=0), null.dtype)[:, None]
+        vanished = vanished * probes(backend, null, self.n, 1) * magnifier
+        images = self._image(xp.concat([mixtures, vanished], axis=1))
+        if not (images[:2].max() <= SAFETY * self.noise and images[2] == 0):
+            raise UnluckySketch
+
+    def _with_cutoff(self, rcond: float, basis: Array | None) -> Array | None:
+        """Apply NumPy's rule to A as given, knowing the `basis` that is free of noise."""
+        backend, xp = self.backend, self.xp
+        scale = backend.to_host(self.scale)
+        clear = SAFETY * _MARGIN * rcond
+        if basis is None and self.smallest * scale.min() > clear * self.largest * scale.max():
+            return None
+        unscaled = self.R * (self.scale / float(scale.max()))
+        values = backend.to_host(xp.linalg.svdvals(unscaled))
+        rank = int(np.count_nonzero(values > rcond * values[0]))
+        if rank == (self.n if basis is None else basis.shape[1]) and (
+            rank == 0 or self.route.exact or values[rank - 1] > _MARGIN * rcond * values[0]
+        ):
+            return basis
+        if not self.route.exact:
+            raise NeedsExactFactor
+        if rank == self.n:
+            return basis if self._exactly_singular() else None
+        V = backend.adjoint(xp.linalg.svd(unscaled, full_matrices=False)[2])[:, :rank]
+        return orthonormalize(backend, self.scale[:, None] * V) if rank else V
+
+    def _image(self, X: Array) -> Array:
+        """The norm of each column of [A; L]X, on the host."""
+        squares = self.A.gradient(X, None)[1]
+        if self.penalty is not None:
+            squares = squares + self.backend.squares(self.penalty.apply(X))
+        return np.sqrt(self.backend.to_host(squares))

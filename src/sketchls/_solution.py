@@ -1,0 +1,81 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from html import escape
+
+from sketchls._typing import Array, Host
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A least-squares solution, with the evidence for it.
+
+    Attributes
+    ----------
+    x : (n,) or (n, k) array
+        Of A's library, on A's device.
+    residual_norm : float or (k,) array
+        √(Σ wᵢ|b − Ax|ᵢ²), without the ridge penalty.
+    backward_error : float or (k,) array
+        The relative change to b and to A, its columns scaled to unit norm, that would make x exact. It is
+        estimated from a fresh residual. About 1e-16 (1e-7 in single precision) is as good as Householder QR.
+    cond : float
+        An estimate of the condition number of what was kept of A, its columns scaled.
+    rank : int
+        How many directions were kept. A ridge penalty counts towards it.
+    converged : bool
+        Whether the method's stopping rule was met.
+    iterations : int
+        How many iterates followed the starting one.
+    method : str
+        The method that ran.
+    sketch_size : int
+        The rows of the matrix that was factored: those of the sketch, or max(m, n) if A itself was.
+    history : (iterations + 1,) or (iterations + 1, k) NumPy array
+        A running estimate of each iterate's backward error, which tends to err on the high side.
+    """
+
+    x: Array
+    residual_norm: Array
+    backward_error: Array
+    cond: float
+    rank: int
+    converged: bool
+    iterations: int
+    method: str
+    sketch_size: int
+    history: Host
+
+    def __repr__(self) -> str:
+        shown = self._summary()
+        names = ("x", "method", "converged", "residual_norm", "backward_error", "rank")
+        return f"Solution({', '.join(f'{name}={shown[name]}' for name in names)})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{name}</th><td>{escape(value)}</td></tr>'
+            for name, value in self._summary().items()
+        )
+        return f"<table><caption>sketchls.Solution</caption>{rows}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        shape = "×".join(map(str, self.x.shape))
+        return {
+            "x": f"<{shape} {str(self.x.dtype).rpartition('.')[2]}>",
+            "method": repr(self.method),
+            "converged": str(self.converged),
+            "residual_norm": _span(self.residual_norm, ".6g"),
+            "backward_error": _span(self.backward_error, ".1e"),
+            "rank": str(self.rank),
+            "cond": f"{self.cond:.1e}",
+            "iterations": str(self.iterations),
+            "sketch_size": str(self.sketch_size),
+        }
+
+
+def _span(values: Array, spec: str) -> str:
+    """A number, or the range of several."""
+    if isinstance(values, float):
+        return format(values, spec)
+    numbers = [float(values[j]) for j in range(values.shape[0])]
+    return f"<{min(numbers):{spec}} to {max(numbers):{spec}}>" if numbers else "<none>"

@@ -1,0 +1,174 @@
+"""The test problems of Epperly, "Fast and forward stable randomized algorithms for linear least-squares problems".
+
+They are NumPy and SciPy arrays in double precision. One `rng` gives one problem.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sketchls._typing import Host, Seed
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+__all__ = [
+    "KernelProblem",
+    "RandomProblem",
+    "SparseProblem",
+    "kernel_regression",
+    "random_problem",
+    "sparse_problem",
+]
+
+_FEATURES = 18  # as in the SUSY data of the paper
+
+
+class RandomProblem(NamedTuple):
+    """b = Ax + r, where x is the least-squares solution and r its residual."""
+
+    A: Host
+    b: Host
+    x: Host
+    r: Host
+
+
+class KernelProblem(NamedTuple):
+    """A[i, j] is the kernel between point i and centre j, and `centres` are the points' row numbers."""
+
+    A: Host
+    b: Host
+    centres: Host
+
+    @property
+    def H(self) -> Host:
+        """The kernel among the centres. ``ridge=mu * H`` gives the paper's regularised problem."""
+        return self.A[self.centres]
+
+
+class SparseProblem(NamedTuple):
+    A: "csr_array"
+    b: Host
+
+
+def random_problem(
+    m: int = 4000, n: int = 50, *, cond: float = 1e10, residual_norm: float = 1e-6, rng: Seed = 0
+) -> RandomProblem:
+    """A problem with a known solution of unit norm.
+
+    A = UΣVᵀ, with Haar-distributed U and V, and singular values spaced logarithmically from 1 to 1/`cond`. The
+    residual is a random vector of norm `residual_norm` orthogonal to U. Forming A and b rounds them, so x solves
+    the stored problem only as nearly as a backward stable solver's answer does.
+    """
+    _require(m > n >= 1, f"m is {m} and n is {n}. A residual needs m > n ≥ 1.")
+    _require(1 <= cond < np.inf, f"cond is {cond}. Pass a finite number that is 1 or more.")
+    _require(
+        0 <= residual_norm < np.inf, f"residual_norm is {residual_norm}. Pass a finite number, 0 or more."
+    )
+    generator = np.random.default_rng(rng)
+    U, V = _haar(generator, m, n + 1), _haar(generator, n, n)
+    A = U[:, :n] @ (np.geomspace(1, 1 / cond, n)[:, None] * V.T)
+    x = generator.standard_normal(n)
+    x /= np.linalg.norm(x)
+    r = residual_norm * U[:, n]
+    return RandomProblem(A, A @ x + r, x, r)
+
+
+def kernel_regression(
+    m: int | None = None,
+    n: int = 100,
+    *,
+    points: ArrayLike | None = None,
+    targets: ArrayLike | None = None,
+    bandwidth: float = 4.0,
+    rng: Seed = 0,
+) -> KernelProblem:
+    """Fit targets by n kernels exp(−‖z − centre‖²/(2·bandwidth²)), centred on randomly chosen points.
+
+    Parameters
+    ----------
+    m : int, optional
+        How many points to generate; or how many of the given `points` to draw, by default all.
+    n : int
+        How many centres.
+    points : (count, features) array, optional
+        Each feature is standardised. By default, points are Gaussian in 18 dimensions, and the targets are a
+        smooth function of them plus noise.
+    targets : (count,) or (count, k) array, optional
+        Given together with `points`.
+    """
+    _require(0 < bandwidth < np.inf, f"bandwidth is {bandwidth}. Pass a positive number.")
+    _require((points is None) == (targets is None), "points and targets go together. Pass both or neither.")
+    generator = np.random.default_rng(rng)
+    if points is None:
+        if m is None or m < 1:
+            raise ValueError(f"m is {m}. Pass the number of points to generate, or points and targets.")
+        Z = generator.standard_normal((m, _FEATURES))
+        b = np.sin(Z[:, 0] + Z[:, 1]) + np.tanh(Z[:, 2] * Z[:, 3]) + 0.1 * generator.standard_normal(m)
+    else:
+        Z, b = _given_points(points, targets, m, generator)
+    _require(
+        1 <= n <= len(Z), f"n is {n}, but the centres are drawn from {len(Z)} points. Pass 1 to {len(Z)}."
+    )
+
+    spread = Z.std(axis=0)
+    Z = (Z - Z.mean(axis=0)) / (np.where(spread > 0, spread, 1) * bandwidth)
+    centres = generator.choice(len(Z), n, replace=False)
+    half_squares = np.einsum("ij,ij->i", Z, Z) / 2
+    A = np.empty((len(Z), n))
+    for top in range(0, len(Z), 4096):  # in place and in cache: A may be most of the memory
+        rows = slice(top, top + 4096)
+        block = np.matmul(Z[rows], Z[centres].T, out=A[rows])
+        block -= half_squares[rows, None] + half_squares[centres]
+        np.exp(block, out=block)
+    return KernelProblem(A, b, centres)
+
+
+def sparse_problem(m: int = 3_000_000, n: int = 1000, *, nnz: int = 3, rng: Seed = 0) -> SparseProblem:
+    """A CSR matrix with `nnz` entries of ±1 in distinct random places in each row, and a Gaussian b."""
+    from scipy.sparse import csr_array
+
+    _require(m >= 1 and 1 <= nnz <= n, f"m is {m}, n is {n} and nnz is {nnz}. Pass m ≥ 1 and 1 ≤ nnz ≤ n.")
+    generator = np.random.default_rng(rng)
+    index = np.int32 if max(m * nnz, n) < 2**31 else np.int64
+    columns = np.empty((m, nnz), index)
+    for k in range(nnz):  # Floyd's sampling without replacement, on all rows at once
+        last = n - nnz + k
+        drawn = generator.integers(last + 1, size=m, dtype=index)
+        columns[:, k] = np.where((columns[:, :k] == drawn[:, None]).any(axis=1), last, drawn)
+    columns.sort(axis=1)
+    signs = (2 * generator.integers(2, size=m * nnz, dtype=np.int8) - 1).astype(float)
+    A = csr_array((signs, columns.ravel(), np.arange(0, m * nnz + 1, nnz, dtype=index)), shape=(m, n))
+    return SparseProblem(A, generator.standard_normal(m))
+
+
+def _given_points(
+    points: ArrayLike, targets: ArrayLike | None, m: int | None, generator: np.random.Generator
+) -> tuple[Host, Host]:
+    Z, b = np.asarray(points, float), np.array(targets, float)
+    _require(
+        Z.ndim == 2 and b.shape[:1] == Z.shape[:1],
+        f"points has shape {Z.shape} and targets {b.shape}. Pass a row of features and a target for each point.",
+    )
+    _require(bool(np.isfinite(Z).all()), "points holds NaN or infinite values. Drop or fill them first.")
+    if m is None:
+        return Z, b
+    _require(
+        1 <= m <= len(Z), f"m is {m}, but there are {len(Z)} points. Pass 1 to {len(Z)}, or None for all."
+    )
+    chosen = np.sort(generator.choice(len(Z), m, replace=False))
+    return Z[chosen], b[chosen]
+
+
+def _haar(generator: np.random.Generator, m: int, n: int) -> Host:
+    from scipy.linalg import qr
+
+    Q, R = qr(generator.standard_normal((n, m)).T, mode="economic", overwrite_a=True, check_finite=False)
+    Q *= np.sign(np.diag(R))
+    return np.asarray(Q)
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
