@@ -16,9 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m sketchls", description="Solve a kernel regression beside the native lstsq."
     )
-    parser.add_argument(
-        "--rows", type=int, default=300_000, metavar="M", help="points (default: %(default)s)"
-    )
+    parser.add_argument("--rows", type=int, default=300_000, metavar="M", help="points (default: %(default)s)")
     parser.add_argument("--cols", type=int, default=400, metavar="N", help="centres (default: %(default)s)")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="default: %(default)s")
     options = parser.parse_args(arguments)

@@ -82,9 +82,7 @@ def solve(
     """
     options = Options(method, tol, max_iter, x0, callback, progress)
     if sketch is not None and method == "direct":
-        raise ValueError(
-            "sketch was given, but method='direct' uses none. Drop sketch, or choose another method."
-        )
+        raise ValueError("sketch was given, but method='direct' uses none. Drop sketch, or choose another method.")
     return _solve(System(Operand.of(A), weights, rcond, sketch, rng), b, ridge, options)
 
 

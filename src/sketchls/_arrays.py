@@ -53,9 +53,7 @@ def _numeric(array: Host, name: str) -> Host:
         raise TypeError(f"{name} holds {found}. Convert it to numbers first.")
     if array.dtype.char in "gG" and np.finfo(array.dtype).eps < np.finfo(float).eps:
         double = "complex128" if array.dtype.kind == "c" else "float64"
-        raise TypeError(
-            f"{name} is longdouble, which would lose precision unnoticed. Pass {name}.astype('{double}')."
-        )
+        raise TypeError(f"{name} is longdouble, which would lose precision unnoticed. Pass {name}.astype('{double}').")
     return array
 
 
@@ -67,9 +65,7 @@ def _from_objects(array: Host, name: str) -> Host:
     for position, value in enumerate(values):
         if not isinstance(value, numbers.Number | np.bool_):
             where = place(name, *map(int, np.unravel_index(position, array.shape)))
-            raise TypeError(
-                f"{where} is {value!r}, which is not a number. Encode or drop text and other objects."
-            )
+            raise TypeError(f"{where} is {value!r}, which is not a number. Encode or drop text and other objects.")
     is_complex = any(isinstance(value, complex | np.complexfloating) for value in values)
     return np.array(values, complex if is_complex else float).reshape(array.shape)
 

@@ -48,9 +48,7 @@ class Sketch(ABC):
         m, n = matrix.shape
         size = self.size or max(min(default_size(n), m), getattr(self, "nnz", None) or 1)
         with backend.context():
-            backend.require_memory(
-                size * n * backend.itemsize(matrix.working), "The sketch", "Pass a smaller size."
-            )
+            backend.require_memory(size * n * backend.itemsize(matrix.working), "The sketch", "Pass a smaller size.")
             if m and n:
                 SA = backend.cast(matrix.sketch(self._draw(seed, size, m, NNZ)), matrix.dtype)
             else:

@@ -104,11 +104,7 @@ class Driver:
             reduction, route = kept.reduction, kept.reduction.route
         has_B = False
         while True:
-            if (
-                reduction is None
-                or route.sample != reduction.route.sample
-                or route.exact > reduction.route.exact
-            ):
+            if reduction is None or route.sample != reduction.route.sample or route.exact > reduction.route.exact:
                 reduction = kept = None  # frees the old sketch first
                 reduction, has_B = self._reduce(task, route, monitor), task.B is not None
             elif route != reduction.route:
@@ -120,9 +116,7 @@ class Driver:
                     factor, start = self._factor(reduction, task, has_B)
                 M = factor.M
                 C = None if task.C is None else M.project(task.C)
-                result = action(
-                    Problem(self.plan.A, task.B, C, task.penalty, M, task.b_norm, task.u), factor, start
-                )
+                result = action(Problem(self.plan.A, task.B, C, task.penalty, M, task.b_norm, task.u), factor, start)
             except Inadequate as failure:
                 route = self.plan.after(route, failure)
                 continue
@@ -133,9 +127,7 @@ class Driver:
     def _reduce(self, task: Task, route: Route, monitor: Monitor) -> Reduction:
         self.plan.check_memory(route)
         size = self.plan.A.shape[0] if route.sample is None else route.sample.size
-        monitor.announce(
-            "factoring" if route.sample is None else "sketching", 1 + round(self.plan.passes(size))
-        )
+        monitor.announce("factoring" if route.sample is None else "sketching", 1 + round(self.plan.passes(size)))
         reduction = Reduction.of(self.plan.A, task.B, route)
         monitor.advance()
         return reduction

@@ -87,9 +87,7 @@ class Operand:
         if values.ndim == 2:
             return Penalty(backend, square_root(backend, values) / unit)
         if backend.is_complex(values.dtype):
-            raise TypeError(
-                "ridge is complex. Pass real numbers that are zero or more, or a Hermitian matrix."
-            )
+            raise TypeError("ridge is complex. Pass real numbers that are zero or more, or a Hermitian matrix.")
         on_host = backend.to_host(values)
         if np.any(on_host < 0):
             where = place("ridge", *np.argwhere(on_host < 0)[0])

@@ -20,9 +20,5 @@ def as_matrix(A: Any, name: str) -> tuple[Matrix, Restore]:
 
 def _check_dimensions(A: Any, name: str) -> None:
     if len(A.shape) != 2:
-        remedy = (
-            "Solve a stack one matrix at a time."
-            if len(A.shape) > 2
-            else f"For one column, pass {name}[:, None]."
-        )
+        remedy = "Solve a stack one matrix at a time." if len(A.shape) > 2 else f"For one column, pass {name}[:, None]."
         raise ShapeError(f"{name} has shape {tuple(A.shape)}, but must be a matrix. {remedy}")

@@ -58,11 +58,7 @@ def lstsq(
         norms = solution.residual_norm
         norms = backend.from_host(np.array([norms])) if isinstance(norms, float) else as_array(norms, "b")[0]
         residuals = backend.cast(norms * norms if solution.rank == n < m else norms[:0], real)
-        s = (
-            operand.restore(backend.cast(_singular_values(operand, factor), real))
-            if singular_values
-            else None
-        )
+        s = operand.restore(backend.cast(_singular_values(operand, factor), real)) if singular_values else None
         return solution.x, operand.restore(residuals), solution.rank, s
 
 

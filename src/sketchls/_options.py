@@ -46,9 +46,7 @@ def seed_of(rng: Seed) -> int:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(
-            f"rng is {rng!r}. Pass an integer that is zero or more, a numpy Generator, or None."
-        ) from error
+        raise kind(f"rng is {rng!r}. Pass an integer that is zero or more, a numpy Generator, or None.") from error
     return int(generator.integers(2**64, dtype=np.uint64))
 
 
@@ -77,6 +75,4 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback is {self.callback!r}. Pass a function of x, or None.")
         if self.x0 is not None and self.method in ("direct", "sketch_and_solve"):
-            raise ValueError(
-                f"x0 was given, but method={self.method!r} does not iterate. Drop x0, or use 'auto'."
-            )
+            raise ValueError(f"x0 was given, but method={self.method!r} does not iterate. Drop x0, or use 'auto'.")

@@ -40,9 +40,7 @@ def square_root(backend: Backend, ridge: Array) -> Array:
     unit = ridge / scale / scale[:, None]
     tolerance = 1e-6  # what a kernel matrix that was formed in single precision needs
     if backend.to_host(xp.max(xp.abs(unit - backend.adjoint(unit)))) > tolerance:
-        raise ValueError(
-            "ridge is not symmetric (Hermitian). Pass Λ itself; for a penalty ‖Lx‖², that is LᴴL."
-        )
+        raise ValueError("ridge is not symmetric (Hermitian). Pass Λ itself; for a penalty ‖Lx‖², that is LᴴL.")
     values, V = xp.linalg.eigh((unit + backend.adjoint(unit)) / 2)
     on_host = backend.to_host(values)
     if not on_host.min() >= -tolerance * max(on_host.max(), 1):

@@ -113,9 +113,7 @@ class Plan:
             return self.sketch.size
         if self.method in _PAPER:
             return self._paper_size(*_PAPER[self.method])
-        if self.method in ("sketch_and_solve", "sketch_and_apply") or not isinstance(
-            self.sketch, SparseSign | None
-        ):
+        if self.method in ("sketch_and_solve", "sketch_and_apply") or not isinstance(self.sketch, SparseSign | None):
             return default_size(n)
         least = max(4 * n, 128)
         most = max(least, min(m // 2, self._rows_within(max(self.A.costs(self.k).sketch_bytes, 2**23))))

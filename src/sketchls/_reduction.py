@@ -85,9 +85,7 @@ class Reduction:
         backend, m, sample = self.A.backend, self.A.shape[0], self.route.sample
         terms = m * sample.nnz / sample.size if isinstance(sample, SignPattern) else 0
         growth = math.sqrt(max(terms, min(m, 4096), 64))
-        if (
-            backend.roundoff(backend.real) > 1e-10
-        ):  # no double precision: a wide margin would cost real signal
+        if backend.roundoff(backend.real) > 1e-10:  # no double precision: a wide margin would cost real signal
             growth /= 4
         return 4 * backend.roundoff(self.A.dtype) + 2 * growth * backend.roundoff(backend.real)
 

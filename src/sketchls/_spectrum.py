@@ -22,9 +22,7 @@ def extremes(backend: Backend, R: Array) -> tuple[float, float]:
         values = backend.to_host(xp.linalg.svdvals(R))
         return float(values[0]), float(values[-1])
     v = _power_method(backend, R, lambda v: R @ v, lambda v: backend.adjoint(backend.adjoint(v) @ R))
-    largest, pivot = backend.to_host(
-        xp.stack([backend.norms(R @ v)[0], xp.min(xp.abs(xp.linalg.diagonal(R)))])
-    )
+    largest, pivot = backend.to_host(xp.stack([backend.norms(R @ v)[0], xp.min(xp.abs(xp.linalg.diagonal(R)))]))
     if pivot == 0:
         return float(largest), 0.0
     growth = backend.safe_norms(backend.solve_triangular(R, weakest_direction(backend, R), adjoint=True))

@@ -55,9 +55,7 @@ class System:
         monitor = Monitor(options.tol, options.iteration_limit, progress=options.progress)
         with self._guarded():
             penalty = self.operand.penalty(ridge, self.unit)
-            rhs = RightHandSide.of(
-                b, self.operand, self.A, *([] if penalty is None else [penalty.root.dtype])
-            )
+            rhs = RightHandSide.of(b, self.operand, self.A, *([] if penalty is None else [penalty.root.dtype]))
             x0 = None if options.x0 is None else self._iterate(options.x0, "x0", rhs)
             if (callback := options.callback) is not None:
                 monitor.callback = lambda x: callback(rhs.external(x))
@@ -87,9 +85,7 @@ class System:
             driver = Driver(Plan(self.A, "sketch_and_solve", None, self.seed, X.shape[1], task.u), rcond=0.0)
             errors = driver.attempt(task, Monitor(), lambda problem, *_: problem.at(X).backward_error)
             if not np.isfinite(errors).all():
-                raise ValueError(
-                    "x is so large that its residual overflows. It solves no problem near this one."
-                )
+                raise ValueError("x is so large that its residual overflows. It solves no problem near this one.")
             return rhs.per_column(errors)
 
     @contextmanager

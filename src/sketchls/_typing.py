@@ -17,6 +17,4 @@ Host: TypeAlias = NDArray[Any]
 
 DType: TypeAlias = Any
 
-Seed: TypeAlias = (
-    int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
-)
+Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None

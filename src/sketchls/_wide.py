@@ -29,9 +29,7 @@ class _Iterate:
 
 def solve_wide(driver: Driver, task: Task, method: str, monitor: Monitor) -> Result:
     T, backend = driver.plan.A, driver.plan.A.backend
-    if (
-        method == "sketch_and_solve"
-    ):  # the least residual is zero, and no one shot comes within a factor of that
+    if method == "sketch_and_solve":  # the least residual is zero, and no one shot comes within a factor of that
         method = "direct"
     if method == "direct":
         driver = Driver(replace(driver.plan, method=method), driver.rcond)

@@ -63,9 +63,7 @@ def random_problem(
     """
     _require(m > n >= 1, f"m is {m} and n is {n}. A residual needs m > n ≥ 1.")
     _require(1 <= cond < np.inf, f"cond is {cond}. Pass a finite number that is 1 or more.")
-    _require(
-        0 <= residual_norm < np.inf, f"residual_norm is {residual_norm}. Pass a finite number, 0 or more."
-    )
+    _require(0 <= residual_norm < np.inf, f"residual_norm is {residual_norm}. Pass a finite number, 0 or more.")
     generator = np.random.default_rng(rng)
     U, V = _haar(generator, m, n + 1), _haar(generator, n, n)
     A = U[:, :n] @ (np.geomspace(1, 1 / cond, n)[:, None] * V.T)
@@ -108,9 +106,7 @@ def kernel_regression(
         b = np.sin(Z[:, 0] + Z[:, 1]) + np.tanh(Z[:, 2] * Z[:, 3]) + 0.1 * generator.standard_normal(m)
     else:
         Z, b = _given_points(points, targets, m, generator)
-    _require(
-        1 <= n <= len(Z), f"n is {n}, but the centres are drawn from {len(Z)} points. Pass 1 to {len(Z)}."
-    )
+    _require(1 <= n <= len(Z), f"n is {n}, but the centres are drawn from {len(Z)} points. Pass 1 to {len(Z)}.")
 
     spread = Z.std(axis=0)
     Z = (Z - Z.mean(axis=0)) / (np.where(spread > 0, spread, 1) * bandwidth)
@@ -154,9 +150,7 @@ def _given_points(
     _require(bool(np.isfinite(Z).all()), "points holds NaN or infinite values. Drop or fill them first.")
     if m is None:
         return Z, b
-    _require(
-        1 <= m <= len(Z), f"m is {m}, but there are {len(Z)} points. Pass 1 to {len(Z)}, or None for all."
-    )
+    _require(1 <= m <= len(Z), f"m is {m}, but there are {len(Z)} points. Pass 1 to {len(Z)}, or None for all.")
     chosen = np.sort(generator.choice(len(Z), m, replace=False))
     return Z[chosen], b[chosen]
 

@@ -54,9 +54,7 @@ def _from_jax(x: Array, name: str) -> tuple[Array, Restore]:
     import jax
 
     if isinstance(x, jax.core.Tracer):
-        raise TypeError(
-            f"{name} is being traced by JAX, but sketchls needs values. Call it outside jit and grad."
-        )
+        raise TypeError(f"{name} is being traced by JAX, but sketchls needs values. Call it outside jit and grad.")
     if x.dtype == jax.numpy.bfloat16:
         x = x.astype("float32")
     device, *others = x.devices()

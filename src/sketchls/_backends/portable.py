@@ -60,9 +60,7 @@ class Backend:
     def require_memory(self, need: float, what: str, remedy: str) -> None:
         """Fail at once, rather than half way through, if `need` bytes are not to be had."""
         if need > 2**26 and (free := self.free_memory()) is not None and need > free:
-            raise MemoryError(
-                f"{what} needs {need / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are free. {remedy}"
-            )
+            raise MemoryError(f"{what} needs {need / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are free. {remedy}")
 
     @cached_property
     def real(self) -> DType:

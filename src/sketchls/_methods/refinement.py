@@ -41,9 +41,7 @@ def refine(problem: Problem, x: Array, monitor: Monitor, solver: Solver) -> Outc
         setbacks += not np.any(gaining & (point.backward_error > tol))
         if shrinking.any() or point.backward_error.max() < best.backward_error.max():
             best = point
-    return conclude(
-        problem, best, monitor, best.backward_error <= SLACK * u, met=setbacks == 2 or _within(best, tol)
-    )
+    return conclude(problem, best, monitor, best.backward_error <= SLACK * u, met=setbacks == 2 or _within(best, tol))
 
 
 def _within(point: Point, tol: float) -> bool:

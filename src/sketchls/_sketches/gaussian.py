@@ -30,7 +30,5 @@ class GaussianSample:
             corner = tile * _TILE
             first, last = max(start, corner), min(stop, corner + _TILE)
             draws = np.random.default_rng([self.seed, tile]).standard_normal((last - corner, self.size))
-            total = (
-                total + backend.from_host(draws[first - corner :]).T @ block[first - start : last - start, :]
-            )
+            total = total + backend.from_host(draws[first - corner :]).T @ block[first - start : last - start, :]
         return total * self.size**-0.5

@@ -134,9 +134,7 @@ def _scatter(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
     def fill(columns: slice) -> None:
         count = columns.stop - columns.start
         tile = aligned_zeros(len(SA), WIDTH)
-        sketch_kernels.by_columns(
-            a.data[columns.start * a.across :], a.down, a.across, count, scale, codes, tile
-        )
+        sketch_kernels.by_columns(a.data[columns.start * a.across :], a.down, a.across, count, scale, codes, tile)
         with np.errstate(all="ignore"):
             SA[:, columns] += tile[:, :count]
 

@@ -49,9 +49,7 @@ def _dots(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, secon
 
 
 @helper
-def _add(
-    a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, second: int, p: Any, q: Any
-) -> None:
+def _add(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, second: int, p: Any, q: Any) -> None:
     """Add the combination p of four lines to v[first] and, unless it is the same, q to v[second]."""
     p0, p1, p2, p3 = splat(p[0]), splat(p[1]), splat(p[2]), splat(p[3])
     q0, q1, q2, q3 = splat(q[0]), splat(q[1]), splat(q[2]), splat(q[3])

@@ -22,11 +22,7 @@ class Flat(NamedTuple):
 
 def in_place(A: Host) -> bool:
     """Whether kernels can read A where it lies."""
-    if (
-        A.dtype not in _NATIVE
-        or not A.flags.aligned
-        or any(step < 0 or step % A.itemsize for step in A.strides)
-    ):
+    if A.dtype not in _NATIVE or not A.flags.aligned or any(step < 0 or step % A.itemsize for step in A.strides):
         return False
     return A.strides[1] == A.itemsize or (A.strides[0] == A.itemsize and A.dtype.kind == "f")
 
