@@ -19,9 +19,7 @@ def test_every_type_and_layout(backend, dtype, layout):
 
 
 @pytest.mark.parametrize("layout", ["rows", "columns"])
-@pytest.mark.parametrize(
-    "shape", [(1, 1), (1, 70), (1801, 1), (31, 33), (64, 32), (257, 2), (130, 257)], ids=str
-)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 70), (1801, 1), (31, 33), (64, 32), (257, 2), (130, 257)], ids=str)
 def test_awkward_shapes(backend, shape, layout):
     dense_case(backend, shape, layout=layout, k=1).check()
 
@@ -63,9 +61,7 @@ def test_every_csr_type(backend, dtype, index):
     csr_case(backend, (301, 9), dtype, index).check()
 
 
-@pytest.mark.parametrize(
-    ("shape", "per_row"), [((1, 1), 1), ((70, 3), 0), ((600, 40), 1), ((21, 90), 80)], ids=str
-)
+@pytest.mark.parametrize(("shape", "per_row"), [((1, 1), 1), ((70, 3), 0), ((600, 40), 1), ((21, 90), 80)], ids=str)
 def test_awkward_csr_rows(backend, shape, per_row):
     csr_case(backend, shape, per_row=per_row).check()
 
@@ -109,7 +105,7 @@ def test_offsets_beyond_32_bits(stand_in, transpose):
     Case(CudaBackend(A.device), A, dense, dense, k=1, layout="rows", optional=True).check()
 
 
-def test_more_than_2_to_the_31_rows(hardware):
+def test_more_than_2_to_the_31_rows_on_hardware(hardware):
     m = 2**31 + 5
     A = hardware.broadcast_to(hardware.ones((1, 2), "float32"), (m, 2))
     backend = CudaBackend(A.device)

@@ -8,7 +8,7 @@ real = pytest.importorskip("cupy", reason="needs CuPy installed, though no GPU")
 
 @pytest.mark.parametrize(
     "use",
-    [np.asarray, float, bool, lambda x: x + np.ones(1), lambda x: np.ones(1) @ x, lambda x: x[np.arange(1)]],
+    [np.asarray, int, bool, lambda x: x + np.ones(1), lambda x: np.ones(1) @ x, lambda x: x[np.arange(1)]],
 )
 def test_implicit_transfers_are_refused(stand_in, use):
     with pytest.raises(TypeError, match="host"):
@@ -25,8 +25,8 @@ def test_waits_are_counted(stand_in, gpu):
     x = stand_in.ones(3)
     stand_in.sum(x * x)
     assert gpu.synchronisations == 0
-    x.get(), x[x > 0], stand_in.nonzero(x), x.device.synchronize()
-    assert gpu.synchronisations == 4
+    x.get(), float(x[0]), x[x > 0], stand_in.nonzero(x), x.device.synchronize()
+    assert gpu.synchronisations == 5
 
 
 @pytest.mark.parametrize(

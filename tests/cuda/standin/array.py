@@ -10,7 +10,7 @@ from standin.signatures import check_call
 
 
 class ImplicitTransfer(TypeError):
-    """Host and device data were mixed, or the host waited for a value without calling `get`."""
+    """Host and device data were mixed, or the host would have waited for a value without saying so."""
 
 
 class ndarray:
@@ -28,6 +28,9 @@ class ndarray:
         GPU.synchronisations += 1
         GPU.largest_download = max(GPU.largest_download, self.nbytes)
         return self.memory.copy()
+
+    def __float__(self):
+        return float(self.get())
 
     def __len__(self):
         return len(self.memory)
@@ -52,7 +55,7 @@ class ndarray:
     def _refuse(self, *args, **kwargs):
         raise ImplicitTransfer("a device array was used as a host value")
 
-    __array__ = __bool__ = __complex__ = __float__ = __index__ = __int__ = __rmatmul__ = _refuse
+    __array__ = __bool__ = __complex__ = __index__ = __int__ = __rmatmul__ = _refuse
 
 
 def on_device(function, *args, **kwargs):

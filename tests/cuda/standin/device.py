@@ -17,13 +17,16 @@ class Machine:
     largest_download: int = 0
     largest_allocation: int = 0
     launches: list[str] = field(default_factory=list)
+    buffers: dict[int, tuple[int, int]] = field(default_factory=dict)
+    """The device and size of each live allocation."""
 
     def reset(self):
-        self.__init__()
+        """Start counting again. What is allocated stays so."""
+        self.__init__(buffers=self.buffers)
 
     @property
     def used(self):
-        return sum(size for _, size in list(_buffers.values()))
+        return sum(size for _, size in list(self.buffers.values()))
 
     def reserve(self, size):
         if size > self.capacity - self.used:
@@ -34,19 +37,16 @@ class Machine:
         """The device that holds an array's memory. Memory not seen before goes to the current one."""
         while isinstance(array.base, np.ndarray):
             array = array.base
-        if id(array) not in _buffers:
+        if id(array) not in self.buffers:
             self.reserve(array.nbytes)
-            _buffers[id(array)] = self.current, array.nbytes
-            weakref.finalize(array, _buffers.pop, id(array))
-        return _buffers[id(array)][0]
+            self.buffers[id(array)] = self.current, array.nbytes
+            weakref.finalize(array, self.buffers.pop, id(array))
+        return self.buffers[id(array)][0]
 
     def pool(self):
-        return SimpleNamespace(
-            free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit
-        )
+        return SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit)
 
 
-_buffers = {}
 GPU = Machine()
 
 

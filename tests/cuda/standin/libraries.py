@@ -54,9 +54,7 @@ def _potrf(dtype, handle, uplo, n, a, lda, work, lwork, info):
 
 def _trsm(dtype, handle, side, uplo, trans, diag, m, n, alpha, a, lda, b, ldb):
     A, B, alpha = _at(dtype, a, m, m, lda), _at(dtype, b, m, n, ldb), _at(dtype, alpha).item()
-    B[:] = linalg.get_blas_funcs("trsm", [A])(
-        alpha, A, B, side=side, lower=uplo == 0, trans_a=trans, diag=diag
-    )
+    B[:] = linalg.get_blas_funcs("trsm", [A])(alpha, A, B, side=side, lower=uplo == 0, trans_a=trans, diag=diag)
 
 
 def _gemm(dtype, handle, transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):

@@ -31,7 +31,7 @@ def installed():
     hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if _is_replaced(name)}
     sys.modules.update(modules)
     vars(array_api_compat).pop("cupy", None)
-    GPU.reset()
+    GPU.__init__()
     try:
         array_api_compat.cupy = import_module("array_api_compat.cupy")
         if "cupyx.scipy.sparse.linalg" not in sys.modules:
@@ -112,9 +112,7 @@ def _modules():
     root = add("cupy", **_mirror(cupy, np) | special | {"ndarray": ndarray, "isscalar": np.isscalar})
     root._core = SimpleNamespace(ndarray=ndarray)
     add("cupy.fft", **_mirror(cupy.fft, np.fft))
-    add(
-        "cupy.cuda", Device=Device, memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError)
-    )
+    add("cupy.cuda", Device=Device, memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError))
     add("cupy.cuda.device", Device=Device)
     add("cupy.cuda.runtime", getDevice=lambda: GPU.current, getDeviceCount=lambda: 2)
     add("cupy_backends.cuda.libs", cublas=libraries.cublas, cusolver=libraries.cusolver)
