@@ -15,7 +15,6 @@ from sketchls._backends.pattern import SignPattern
 from sketchls._tree import tree_reduce
 from sketchls._typing import Host
 
-_STRIP_BYTES = 2**18  # of a column-major A: it and the next must fit the second-level cache
 _WINDOW_BYTES = 2**29  # the sketch roams over this much of A at a time, so a file is still read in order
 
 
@@ -23,7 +22,8 @@ def _chunks(A: Host) -> list[slice]:
     """Enough chunks to share out, each long enough to repay its dispatch, but whose sums stay short."""
     m, n = A.shape
     entries = min(max(A.size // 32, 2**17), 2**22 if in_place(A) else 2**18)
-    return split(m, 64 * min(-(-entries // (64 * n)), 512))
+    whole = m - m % 64  # the chunks before the last are made of whole strips
+    return split(whole, 64 * min(-(-entries // (64 * n)), 512)) + split(m, 64, whole)
 
 
 def _padded(count: int) -> int:
@@ -55,13 +55,16 @@ def gradient(A: Host, s: Host | None, X: Host, B: Host | None, threads: int) -> 
             R[:k, : a.m] = B[rows].T.real
             if is_complex:
                 R[k:, : a.m] = B[rows].T.imag
-        G = aligned_zeros(*packed.shape)
-        arguments = (a.m, a.n, _scale(s, rows, R.shape[1]), packed, R, G)
+        scale = _scale(s, rows, R.shape[1])
+        if a.across != 1 and a.m % gradient_kernels.STRIP:
+            a = flatten(A[rows].copy())  # the few rows after the last whole strip
         if a.across == 1:
-            gradient_kernels.by_rows(a.data, a.down, *arguments)
+            G = aligned_zeros(*packed.shape)
+            gradient_kernels.by_rows(a.data, a.down, a.m, a.n, scale, packed, R, G)
         else:
-            height = min(max(_STRIP_BYTES // (a.n * a.data.itemsize) // 32, 2), 32) * 32
-            gradient_kernels.by_columns(a.data, a.across, *arguments, aligned_zeros(vectors, height))
+            G = aligned_zeros(packed.size, WIDTH)
+            gradient_kernels.by_columns(a.data, a.across, a.m, a.n, scale, packed, R, G)
+            G = np.einsum("ij->i", G).reshape(packed.shape)
         return np.column_stack([G[:, :n], np.einsum("ij,ij->i", R, R)])
 
     sums = tree_reduce(operator.add, parallel_map(chunk, _chunks(A), threads))

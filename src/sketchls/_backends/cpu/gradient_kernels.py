@@ -1,8 +1,7 @@
 """The fused gradient Aᵀ(B − AX) for a real A, which is read from memory once.
 
-A is a flat array of lines (its rows or its columns) that start `ld` entries apart. Both layouts come down to two
-operations on four lines and up to two vectors, which fit the registers of any processor. While they work on lines
-that are in cache they prefetch the next, so the memory bus never rests.
+A is a flat array whose rows, or columns, start `ld` entries apart. A kernel sweeps twice over a few rows, which stay
+in cache, and prefetches the next ones meanwhile, so the memory bus never rests. The blocks fit in 16 registers.
 
 X and G hold one vector to a row, padded with zeros to a multiple of WIDTH. R holds B on entry, one vector to a
 row, and the residual on exit. `s` is the row scale.
@@ -11,33 +10,36 @@ row, and the residual on exit. `s` is the row scale.
 from typing import Any
 
 from sketchls._backends.cpu.jit import helper, kernel
-from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefetch, splat, store, total
+from sketchls._backends.cpu.simd import WIDTH, fma, load, load_first, pointer, prefetch, splat, store, total
 from sketchls._typing import Host
+
+STRIP = 8 * WIDTH
+"""The rows of a column-major A that are taken together."""
 
 
 @helper
-def _four(a: Any, lines: Any, j: int, length: int) -> Any:
-    """Entries j onward of four lines."""
+def _four(a: Any, rows: Any, j: int, length: int) -> Any:
+    """Entries j onward of four rows."""
     if j + WIDTH <= length:
-        return load(a, lines[0] + j), load(a, lines[1] + j), load(a, lines[2] + j), load(a, lines[3] + j)
+        return load(a, rows[0] + j), load(a, rows[1] + j), load(a, rows[2] + j), load(a, rows[3] + j)
     left = length - j
     return (
-        gather(a, lines[0] + j, 1, left),
-        gather(a, lines[1] + j, 1, left),
-        gather(a, lines[2] + j, 1, left),
-        gather(a, lines[3] + j, 1, left),
+        load_first(a, rows[0] + j, left),
+        load_first(a, rows[1] + j, left),
+        load_first(a, rows[2] + j, left),
+        load_first(a, rows[3] + j, left),
     )
 
 
 @helper
-def _dots(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, second: int) -> Any:
-    """The products of four lines with the vectors at v[first] and, unless it is the same, v[second]."""
+def _dots(a: Any, rows: Any, length: int, ahead: int, v: Any, first: int, second: int) -> Any:
+    """The products of four rows with the vectors at v[first] and, unless it is the same, v[second]."""
     p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = splat(0.0)
     j = 0
     while j < length:
-        a0, a1, a2, a3 = _four(a, lines, j, length)
-        prefetch(a, lines[0] + ahead + j)
-        prefetch(a, lines[1] + ahead + j)
+        a0, a1, a2, a3 = _four(a, rows, j, length)
+        prefetch(a, rows[0] + ahead + j)
+        prefetch(a, rows[1] + ahead + j)
         x = load(v, first + j)
         p0, p1, p2, p3 = fma(a0, x, p0), fma(a1, x, p1), fma(a2, x, p2), fma(a3, x, p3)
         if second != first:
@@ -49,15 +51,15 @@ def _dots(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, secon
 
 
 @helper
-def _add(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, second: int, p: Any, q: Any) -> None:
-    """Add the combination p of four lines to v[first] and, unless it is the same, q to v[second]."""
+def _add(a: Any, rows: Any, length: int, ahead: int, v: Any, first: int, second: int, p: Any, q: Any) -> None:
+    """Add the combination p of four rows to v[first] and, unless it is the same, q to v[second]."""
     p0, p1, p2, p3 = splat(p[0]), splat(p[1]), splat(p[2]), splat(p[3])
     q0, q1, q2, q3 = splat(q[0]), splat(q[1]), splat(q[2]), splat(q[3])
     j = 0
     while j < length:
-        a0, a1, a2, a3 = _four(a, lines, j, length)
-        prefetch(a, lines[2] + ahead + j)
-        prefetch(a, lines[3] + ahead + j)
+        a0, a1, a2, a3 = _four(a, rows, j, length)
+        prefetch(a, rows[2] + ahead + j)
+        prefetch(a, rows[3] + ahead + j)
         store(v, first + j, fma(a3, p3, fma(a2, p2, fma(a1, p1, fma(a0, p0, load(v, first + j))))))
         if second != first:
             store(v, second + j, fma(a3, q3, fma(a2, q2, fma(a1, q1, fma(a0, q0, load(v, second + j))))))
@@ -65,14 +67,14 @@ def _add(a: Any, lines: Any, length: int, ahead: int, v: Any, first: int, second
 
 
 @helper
-def _lines(i: int, count: int, ld: int, start: int) -> Any:
-    """Where lines i to i + 3 start. Past the end the last line repeats, and gets a zero coefficient."""
+def _starts(i: int, count: int, ld: int) -> Any:
+    """Where rows i to i + 3 start. Past the end the last row repeats, and gets a zero coefficient."""
     last = count - 1
     return (
-        start + i * ld,
-        start + min(i + 1, last) * ld,
-        start + min(i + 2, last) * ld,
-        start + min(i + 3, last) * ld,
+        i * ld,
+        min(i + 1, last) * ld,
+        min(i + 2, last) * ld,
+        min(i + 3, last) * ld,
     )
 
 
@@ -93,39 +95,64 @@ def by_rows(A: Host, ld: int, m: int, n: int, s: Host, X: Host, R: Host, G: Host
     k, padded = X.shape
     ahead = ld * 4 * (1 + 128 // n)
     for i in range(0, m, 4):
-        lines = _lines(i, m, ld, 0)
+        rows = _starts(i, m, ld)
         for c in range(0, k, 2):
             d = min(c + 1, k - 1)
-            p, q = _dots(a, lines, n, ahead, x, c * padded, d * padded)
+            p, q = _dots(a, rows, n, ahead, x, c * padded, d * padded)
             p = _finish(r, c * R.shape[1] + i, scale, i, p)
             if d != c:
                 q = _finish(r, d * R.shape[1] + i, scale, i, q)
-            _add(a, lines, n, ahead, g, c * padded, d * padded, p, q)
+            _add(a, rows, n, ahead, g, c * padded, d * padded, p, q)
+
+
+@helper
+def _fetch_strip(a: Any, at: int) -> None:
+    for line in range(7, STRIP, 8):
+        prefetch(a, at + STRIP + line)
+
+
+@helper
+def _finish_strip(r: Any, at: int, s: Any, i: int, products: Any) -> Any:
+    """As `_finish`, for WIDTH rows whose `products` are negated."""
+    residual = fma(load(s, i), products, load(r, at))
+    store(r, at, residual)
+    return fma(load(s, i), residual, splat(0.0))
 
 
 @kernel
-def by_columns(A: Host, ld: int, m: int, n: int, s: Host, X: Host, R: Host, G: Host, T: Host) -> None:
-    """G += Aᵀ(B − AX) for a column-major A, in strips that stay in cache, as tall as the scratch T is wide."""
-    a, x, t, g = pointer(A), pointer(X), pointer(T), pointer(G)
+def by_columns(A: Host, ld: int, m: int, n: int, s: Host, X: Host, R: Host, G: Host) -> None:
+    """G += Aᵀ(B − AX) for a column-major A of whole strips. G has WIDTH partial sums for each entry.
+
+    A strip's residual stays in registers between the two sweeps over its columns.
+    """
+    a, scale, x, r, g = pointer(A), pointer(s), pointer(X), pointer(R), pointer(G)
     k, padded = X.shape
-    height = T.shape[1]
-    for top in range(0, m, height):
-        rows = min(height, m - top)
-        for c in range(0, k, 2):
-            d = min(c + 1, k - 1)
-            for i in range(c * height, (d + 1) * height):
-                t[i] = 0.0
-            for j in range(0, n, 4):
-                u, v = c * padded + j, d * padded + j
-                p, q = (x[u], x[u + 1], x[u + 2], x[u + 3]), (x[v], x[v + 1], x[v + 2], x[v + 3])
-                _add(a, _lines(j, n, ld, top), rows, height, t, c * height, d * height, p, q)
-            for e in range(c, d + 1):
-                for i in range(rows):
-                    R[e, top + i] -= s[top + i] * t[e * height + i]
-                    t[e * height + i] = s[top + i] * R[e, top + i]
-            for j in range(0, n, 4):
-                p, q = _dots(a, _lines(j, n, ld, top), rows, height, t, c * height, d * height)
-                for i in range(4):
-                    g[c * padded + j + i] += p[i]
-                    if d != c:
-                        g[d * padded + j + i] += q[i]
+    zero, W = splat(0.0), WIDTH
+    for top in range(0, m, STRIP):
+        for c in range(k):
+            t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = zero
+            for j in range(n):
+                at, w = top + j * ld, splat(-x[c * padded + j])
+                if c == 0 and j % 2 == 0:
+                    _fetch_strip(a, at)
+                t0, t1 = fma(load(a, at), w, t0), fma(load(a, at + W), w, t1)
+                t2, t3 = fma(load(a, at + 2 * W), w, t2), fma(load(a, at + 3 * W), w, t3)
+                t4, t5 = fma(load(a, at + 4 * W), w, t4), fma(load(a, at + 5 * W), w, t5)
+                t6, t7 = fma(load(a, at + 6 * W), w, t6), fma(load(a, at + 7 * W), w, t7)
+            at = c * R.shape[1] + top
+            t0, t1 = _finish_strip(r, at, scale, top, t0), _finish_strip(r, at + W, scale, top + W, t1)
+            t2 = _finish_strip(r, at + 2 * W, scale, top + 2 * W, t2)
+            t3 = _finish_strip(r, at + 3 * W, scale, top + 3 * W, t3)
+            t4 = _finish_strip(r, at + 4 * W, scale, top + 4 * W, t4)
+            t5 = _finish_strip(r, at + 5 * W, scale, top + 5 * W, t5)
+            t6 = _finish_strip(r, at + 6 * W, scale, top + 6 * W, t6)
+            t7 = _finish_strip(r, at + 7 * W, scale, top + 7 * W, t7)
+            for j in range(n):
+                at, sums = top + j * ld, (c * padded + j) * W
+                if c == k - 1 and j % 2 == 1:
+                    _fetch_strip(a, at)
+                p = fma(load(a, at + W), t1, fma(load(a, at), t0, zero))
+                p = fma(load(a, at + 3 * W), t3, fma(load(a, at + 2 * W), t2, p))
+                p = fma(load(a, at + 5 * W), t5, fma(load(a, at + 4 * W), t4, p))
+                p = fma(load(a, at + 7 * W), t7, fma(load(a, at + 6 * W), t6, p))
+                store(g, sums, fma(splat(1.0), p, load(g, sums)))

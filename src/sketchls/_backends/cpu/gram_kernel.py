@@ -1,7 +1,7 @@
 """The Gram matrix of a real [A B] with few columns."""
 
 from sketchls._backends.cpu.jit import kernel
-from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefetch, splat, store
+from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, load_first, pointer, prefetch, splat, store
 from sketchls._typing import Host
 
 
@@ -10,7 +10,7 @@ def gram(A: Host, down: int, across: int, m: int, n: int, s: Host, B: Host, P: H
     """Add the upper triangle of [sA B]ᵀ[sA B] to G, where A[i·down + j·across] is entry (i, j).
 
     A few rows at a time are packed, in double precision, into the zeroed scratch P, which stays in cache while
-    4 × 2·WIDTH tiles of G accumulate in registers. P and G have 2·WIDTH columns to spare.
+    4 × 2·WIDTH tiles of G accumulate in registers. P and G have 2·WIDTH columns to spare, where G gets junk.
     """
     a, p, g = pointer(A), pointer(P), pointer(G)
     height, ld = P.shape
@@ -20,10 +20,10 @@ def gram(A: Host, down: int, across: int, m: int, n: int, s: Host, B: Host, P: H
         for i in range(rows):
             weight, row = splat(s[top + i]), (top + i) * down
             for j in range(0, n, WIDTH):
-                if across == 1 and j + WIDTH <= n:
-                    entries = load(a, row + j)
-                else:
+                if across != 1:
                     entries = gather(a, row + j * across, across, n - j)
+                else:
+                    entries = load(a, row + j) if j + WIDTH <= n else load_first(a, row + j, n - j)
                 store(p, i * ld + j, fma(weight, entries, splat(0.0)))
             for j in range(B.shape[1]):
                 p[i * ld + n + j] = B[top + i, j]

@@ -75,18 +75,29 @@ def load(_: Any, p: Any, offset: Any) -> Any:
 
 
 @_intrinsic
-def gather(_: Any, p: Any, offset: Any, stride: Any, count: Any) -> Any:
-    """p[offset + lane·stride] in the first `count` lanes, and zeros after; nothing more is read. count ≥ 1."""
+def load_first(_: Any, p: Any, offset: Any, count: Any) -> Any:
+    """p[offset : offset + count], with zeros in the other lanes. Nothing more is read."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, first, step, valid = args
-        values = []
-        for lane in map(_I64, range(WIDTH)):
-            inside = builder.icmp_signed("<", lane, valid)
-            index = builder.add(first, builder.select(inside, builder.mul(lane, step), _I64(0)))
-            value = builder.load(builder.gep(address, [index]))
-            values.append(builder.select(inside, value, value.type(0)))
-        return _widen(builder, _lanes(builder, values))
+        element = context.get_value_type(p.dtype)
+        kind, address = ir.VectorType(element, WIDTH), _vector_at(builder, args[0], args[1], element)
+        lanes = ir.Constant(ir.VectorType(_I64, WIDTH), list(range(WIDTH)))
+        mask = builder.icmp_signed("<", lanes, _lanes(builder, [args[2]] * WIDTH))
+        name = f"llvm.masked.load.v{WIDTH}f{p.dtype.bitwidth}.p0"
+        return _widen(builder, _call(builder, name, kind, [address, _I32(1), mask, ir.Constant(kind, None)]))
+
+    return vector(p, types.int64, types.int64), emit
+
+
+@_intrinsic
+def gather(_: Any, p: Any, offset: Any, stride: Any, count: Any) -> Any:
+    """p[offset + lane·stride] in the first `count` lanes. The others repeat the last of those."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, first, step, last = *args[:3], builder.sub(args[3], _I64(1))
+        lanes = (builder.select(builder.icmp_signed("<", lane, last), lane, last) for lane in map(_I64, range(WIDTH)))
+        addresses = (builder.gep(builder.gep(address, [builder.mul(lane, step)]), [first]) for lane in lanes)
+        return _widen(builder, _lanes(builder, list(map(builder.load, addresses))))
 
     return vector(p, types.int64, types.int64, types.int64), emit
 
@@ -134,11 +145,11 @@ def total(_: Any, value: Any) -> Any:
 
 @_intrinsic
 def prefetch(_: Any, p: Any, offset: Any) -> Any:
-    """Start moving p[offset] into the second-level cache. Any address is allowed."""
+    """Start moving p[offset] into cache. Any address is allowed."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
-        read, second_level, data = _I32(0), _I32(2), _I32(1)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, read, second_level, data])
+        read, keep, data = _I32(0), _I32(3), _I32(1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, read, keep, data])
 
     return types.void(p, types.int64), emit

@@ -10,6 +10,8 @@ from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefe
 from sketchls._backends.pattern import GOLDEN, MIX_1, MIX_2
 from sketchls._typing import Host
 
+_SIGNS = np.array([1.0, -1.0])
+
 
 @helper
 def code(seed: np.uint64, size: int, nnz: int, column: int, band: int) -> int:
@@ -70,11 +72,11 @@ def by_columns(A: Host, down: int, across: int, n: int, s: Host, codes: Host, ti
     """Scatter n ≤ WIDTH columns of A into the WIDTH-wide `tile` of SA, which stays in cache meanwhile."""
     a, out, targets = pointer(A), pointer(tile), pointer(codes)
     nnz, m = codes.shape
+    signs = pointer(_SIGNS)
     for i in range(m):
         entries = gather(a, i * down, across, n)
-        upcoming = min(i + 8, m - 1)
+        weight = pointer(s)[i]
         for band in range(nnz):
-            prefetch(out, (targets[band * m + upcoming] >> 1) * WIDTH)
             target = targets[band * m + i]
             at = (target >> 1) * WIDTH
-            store(out, at, fma(splat(s[i] * (1 - 2 * (target & 1))), entries, load(out, at)))
+            store(out, at, fma(splat(signs[target & 1] * weight), entries, load(out, at)))
