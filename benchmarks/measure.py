@@ -57,3 +57,10 @@ def machine():
         if library["user_api"] == "blas"
     }
     return f"{model}, {os.cpu_count()} cores; NumPy {np.__version__}, SciPy {scipy.__version__}; {', '.join(blas)}"
+
+
+def table(header, rows):
+    """Print in Markdown."""
+    for cells in [header, ["---"] * len(header), *rows]:
+        print("|", " | ".join(map(str, cells)), "|")
+    print(flush=True)

@@ -1,0 +1,272 @@
+"""The dense benchmark: sketchls beside its peers, in one run.
+
+    python benchmarks/dense.py                       # everything; about 10 GB of memory
+    python benchmarks/dense.py --only shapes passes  # some parts
+    python benchmarks/dense.py --scale 0.1           # a tenth of the rows
+    python benchmarks/dense.py --device cuda
+
+Run nothing else meanwhile, and leave OPENBLAS_CORETYPE unset so that the peers get their native kernels.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import scipy.linalg
+from measure import best_time, machine, peak_memory, settle, table
+
+import sketchls
+from sketchls._backends import CPU
+from sketchls._matrices import Dense
+from sketchls._reduction import Reduction
+from sketchls.problems import kernel_regression, random_problem
+
+
+def geqrt(A, b):
+    n = A.shape[1]
+    V, T, _ = scipy.linalg.lapack.dgeqrt(
+        min(n, 32 if n < 256 else 96), np.asfortranarray(A) if A.flags.c_contiguous else A.copy("F"), overwrite_a=True
+    )
+    c, _ = scipy.linalg.lapack.dgemqrt(V, T, b[:, None], trans="T")
+    return scipy.linalg.solve_triangular(V[:n], c[:n, 0], check_finite=False)
+
+
+def normal_equations(A, b):
+    G, c = A.T @ A, A.T @ b
+    try:
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(G, check_finite=False), c, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.linalg.solve(G, c)
+
+
+def ours(method):
+    return lambda A, b: sketchls.solve(A, b, method=method).x
+
+
+NUMPY = "numpy.linalg.lstsq"
+SOLVERS = {
+    "auto": ours("auto"),
+    "spir": ours("spir"),
+    "fossils": ours("fossils"),
+    "iterative_sketching_momentum": ours("iterative_sketching_momentum"),
+    "normal equations": normal_equations,
+    "geqrt": geqrt,
+    "gelsy": lambda A, b: scipy.linalg.lstsq(A, b, lapack_driver="gelsy", check_finite=False)[0],
+    NUMPY: lambda A, b: np.linalg.lstsq(A, b)[0],
+}
+
+
+def problems(scale):
+    def kernel(m, n, order="C"):
+        A, b, _ = kernel_regression(int(m * scale), n)
+        return np.asarray(A, order=order), b
+
+    def ill_conditioned():
+        return random_problem(int(500_000 * scale), 500, cond=1e10)[:2]
+
+    return {
+        "narrow": ("kernel", partial(kernel, 1_000_000, 100)),
+        "medium": ("kernel", partial(kernel, 500_000, 500)),
+        "large": ("kernel", partial(kernel, 1_000_000, 1000)),
+        "column-major": ("kernel, column-major", partial(kernel, 500_000, 500, "F")),
+        "ill-conditioned": ("random, κ = 1e10", ill_conditioned),
+    }
+
+
+def run(solver, A, b):
+    """The best time, the peak memory and x. A solver that takes many seconds runs only once."""
+    results = []
+
+    def timed():
+        settle()
+        start = time.perf_counter()
+        x = solver(A, b)
+        results.append((time.perf_counter() - start, x))
+
+    solver(A[:4000].copy("K"), b[:4000])
+    memory = peak_memory(timed)
+    while len(results) < 5 and sum(seconds for seconds, _ in results) < 10:
+        timed()
+    return min(seconds for seconds, _ in results), memory, results[0][1]
+
+
+def read_time(A):
+    x = np.ones(A.shape[1], A.dtype)
+    return best_time(lambda: A @ x, 5)
+
+
+def phases(A, b, method):
+    """Where one of our solves spends its time."""
+    spent, depth = Counter(), []
+
+    def clocked(name, function):
+        def wrapper(*args, **kwargs):
+            depth.append(time.perf_counter())
+            try:
+                return function(*args, **kwargs)
+            finally:
+                start = depth.pop()
+                spent[name] += 0 if depth else time.perf_counter() - start
+                spent["count"] += name == "passes"
+
+        return wrapper
+
+    with ExitStack() as stack:
+        for owner, attribute, name in [
+            (Dense, "sketch", "sketch"),
+            (Reduction, "triangle", "factor"),
+            (Dense, "gradient", "passes"),
+        ]:
+            stack.enter_context(mock.patch.object(owner, attribute, clocked(name, getattr(owner, attribute))))
+        settle()
+        start = time.perf_counter()
+        solution = sketchls.solve(A, b, method=method)
+        total = time.perf_counter() - start
+    times = [spent[name] for name in ("sketch", "factor", "passes")]
+    route = f"{method} ({solution.method}, {solution.sketch_size:,} rows)"
+    return [route, *(f"{t:.2f}" for t in times), spent["count"], f"{total - sum(times):.2f}"]
+
+
+def race(title, A, b, solvers):
+    title = f"{A.shape[0]:,}×{A.shape[1]:,} {title}"
+    sketchls.solve(A, b, method="spir")  # compiles what is needed
+    read = read_time(A)
+    results = {name: run(SOLVERS[name], A, b) for name in solvers}
+    errors = sketchls.backward_error(
+        A, np.tile(b[:, None], len(results)), np.column_stack([r[2] for r in results.values()])
+    )
+    baseline = results[NUMPY][0] if NUMPY in results else np.nan
+    print(f"\n## {title} (one read: {read:.3f} s)\n")
+    table(
+        ["solver", "seconds", "reads", "× NumPy", "extra memory", "backward error"],
+        [
+            [name, f"{t:.2f}", f"{t / read:.0f}", f"{baseline / t:.1f}", f"{memory / A.nbytes:.0%}", f"{error:.0e}"]
+            for (name, (t, memory, _)), error in zip(results.items(), errors, strict=True)
+        ],
+    )
+    table(["by phase", "sketch", "factor", "passes", "how many", "rest"], [phases(A, b, m) for m in ("auto", "spir")])
+    return title, {name: result[0] for name, result in results.items()}
+
+
+def passes(scale):
+    """The fused pass against one read; ten right-hand sides, and single precision, against one in double."""
+    rows = []
+    for m, n, order in [(1_000_000, 100, "C"), (500_000, 500, "C"), (250_000, 1000, "C"), (500_000, 500, "F")]:
+        A, b, _ = kernel_regression(int(m * scale), n)
+        A = np.asarray(A, order=order)
+        B = b[:, None] + np.random.default_rng(0).standard_normal((len(b), 10))
+        fused = best_time(partial(CPU.gradient, A, None, np.ones((n, 1)), b[:, None]), 6) / read_time(A)
+        one, ten = (best_time(partial(sketchls.solve, A, rhs), 2) for rhs in (b, B))
+        single = best_time(partial(sketchls.solve, A.astype(np.float32), b.astype(np.float32)), 2)
+        rows.append([f"{len(A):,}×{n:,} {order}", f"{fused:.2f}", f"{ten / one:.2f}", f"{single / one:.2f}"])
+    print("\n## Passes, right-hand sides and precision\n")
+    table(["problem", "fused pass, in reads", "ten b / one b", "float32 / float64"], rows)
+
+
+def growth(scale):
+    rows = []
+    for n, m in [(100, 400_000), (500, 100_000)]:
+        small, large = (run(SOLVERS["auto"], *kernel_regression(int(m * scale * k), n)[:2]) for k in (1, 10))
+        rows.append([f"{int(m * scale):,}×{n}", f"{large[0] / small[0]:.1f}", f"{large[1] / max(small[1], 1):.1f}"])
+    print("\n## Growth of auto at ten times the rows\n")
+    table(["from", "time ×", "extra memory ×"], rows)
+
+
+def shapes(scale):
+    """`auto` should never take more than 1.3 times NumPy's time plus a millisecond."""
+    rows = []
+    for m, n in [
+        (50, 3),
+        (50, 50),
+        (200, 100),
+        (300, 300),
+        (1000, 10),
+        (1000, 100),
+        (1000, 1000),
+        (3000, 1000),
+        (10_000, 3),
+        (10_000, 30),
+        (10_000, 300),
+        (100_000, 1),
+        (100_000, 10),
+        (1_000_000, 3),
+        (30, 1000),
+        (100, 20_000),
+    ]:
+        row = [f"{m:,}×{n:,}"]
+        for cond in (10, 1e9):
+            A = random_problem(max(m, n) + 1, min(m, n), cond=cond).A[1:]
+            A, b = A if m >= n else A.T.copy(), np.random.default_rng(0).standard_normal(m)
+            repeats = 3 if A.size > 500_000 else 9
+            mine, theirs = (min(_warm_time(SOLVERS[name], A, b) for _ in range(repeats)) for name in ("auto", NUMPY))
+            row += [f"{1e3 * mine:.2f}", f"{1e3 * theirs:.2f}", f"{mine / (1.3 * theirs + 1e-3):.2f}"]
+        rows.append(row)
+    print("\n## Small and square problems: milliseconds, and our share of the allowance\n")
+    table(["shape", "κ = 10: auto", "NumPy", "share", "κ = 1e9: auto", "NumPy", "share"], rows)
+
+
+def _warm_time(solver, A, b):
+    settle()
+    solver(A, b)
+    start = time.perf_counter()
+    solver(A, b)
+    return time.perf_counter() - start
+
+
+def start_up(scale):
+    script = "import numpy, sketchls; A = numpy.random.rand({}, 50); sketchls.solve(A, A[:, 0] ** 2, method='spir')"
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+
+        def process(m):
+            subprocess.run([sys.executable, "-c", script.format(m)], env=environment, check=True)
+
+        rows = [
+            [name, f"{best_time(partial(process, m), repeats):.1f}"]
+            for name, m, repeats in [
+                ("20,000×50, compiling", 20_000, 1),
+                ("20,000×50, compiled", 20_000, 3),
+                ("4,000×50, which needs no kernel", 4000, 3),
+            ]
+        ]
+    print("\n## A new process that imports sketchls and solves by SPIR\n")
+    table(["problem", "seconds"], rows)
+
+
+def main():
+    parts = {"passes": passes, "growth": growth, "shapes": shapes, "start-up": start_up}
+    names = [*problems(1), *parts]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    parser.add_argument("--plot", metavar="PNG", help="draw the speed-ups")
+    options = parser.parse_args()
+    chosen = [problem for name, problem in problems(options.scale).items() if name in options.only]
+    if options.device == "cuda":
+        import on_gpu
+
+        on_gpu.main(chosen)
+        return
+    print(machine())
+    times = dict(race(title, *make(), options.solvers) for title, make in chosen)
+    if options.plot:
+        from chart import draw
+
+        draw(times, NUMPY, options.plot)
+    for name, part in parts.items():
+        if name in options.only:
+            part(options.scale)
+
+
+if __name__ == "__main__":
+    main()
