@@ -1,8 +1,7 @@
 // Runs a grid on one host thread, with a fiber for each CUDA thread.
 //
-// The schedule is hostile. Blocks, warps and lanes go in random order, and a warp runs all the way to its
-// next barrier before another warp moves. Shared memory starts as NaN. A missing barrier therefore changes
-// the result.
+// The schedule is hostile. Blocks, warps and lanes go in random order, and a warp runs all the way to its next
+// barrier before another warp moves. Shared memory starts as NaN. A missing barrier therefore changes the result.
 
 #include <stdlib.h>
 #include <string.h>
