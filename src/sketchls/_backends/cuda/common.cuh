@@ -41,8 +41,7 @@ __device__ inline double team_sum(double x, int team) {
 }
 __device__ inline Z team_sum(Z z, int team) { return {team_sum(z.re, team), team_sum(z.im, team)}; }
 
-// A matrix or a column in global memory, as launch.py packs it. Strides count elements, and may have any
-// sign.
+// A matrix or a column in global memory, as launch.py packs it. Strides count elements, and may have any sign.
 template <class T>
 struct View {
     T* data;  // null for an optional argument that is absent

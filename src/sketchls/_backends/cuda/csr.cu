@@ -1,9 +1,8 @@
 #include "common.cuh"
 #include "pattern.cuh"
 
-// Passes over diag(s) A for a CSR matrix A. The blockDim.x lanes of a team share a row, and a block has
-// blockDim.y teams. Each pass is linear in every stored entry, so duplicates and unsorted entries need no
-// care.
+// Passes over diag(s) A for a CSR matrix A. The blockDim.x lanes of a team share a row, and a block has blockDim.y
+// teams. Each pass is linear in every stored entry, so duplicates and unsorted entries need no care.
 
 template <class T, class I>
 struct Csr {

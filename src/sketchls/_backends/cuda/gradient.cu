@@ -1,9 +1,8 @@
 #include "common.cuh"
 #include "tile.cuh"
 
-// The block calls store(p, c, sum) with the sum of term(p, c, t) over t < length, for all p < count and c <
-// k. When there are few sums a team of lanes shares each, so that tall and wide tiles both keep the block
-// busy.
+// The block calls store(p, c, sum) with the sum of term(p, c, t) over t < length, for all p < count and c < k. When
+// there are few sums a team of lanes shares each, so that tall and wide tiles both keep the block busy.
 template <class Term, class Store>
 __device__ void block_sums(int count, int k, int length, Term term, Store store) {
     const unsigned sums = count * k;
@@ -24,12 +23,11 @@ __device__ void block_sums(int count, int k, int length, Term term, Store store)
 
 // With A standing for diag(s) A and R = B - AX: G += A^H R, and squares += the squared norms of R's columns.
 //
-// A block takes `height` rows at a time into shared memory, forms their residuals there, and applies the
-// same tile's adjoint to them. Rows longer than `width` pass through in panels, left to right and then
-// back, so that the panels that are needed twice are the ones most recently cached.
+// A block takes `height` rows at a time into shared memory, forms their residuals there, and applies the same tile's
+// adjoint to them. Rows longer than `width` pass through in panels, left to right and then back, so that the panels
+// that are needed twice are the ones most recently cached.
 //
-// Block b adds only to row b of G (k vectors of n entries) and of `squares`. There are no atomics: results
-// repeat.
+// Block b adds only to row b of G (k vectors of n entries) and of `squares`. There are no atomics: results repeat.
 template <class T>
 __global__ void __launch_bounds__(256, 3)
     gradient(View<T> A, View<double> s, View<Wide<T>> X, View<Wide<T>> B, Index height, Index width,
@@ -49,9 +47,7 @@ __global__ void __launch_bounds__(256, 3)
             __syncthreads();
             block_sums(
                 rows, k, cols, [&](int i, int c, int j) { return tile(i, j) * X(left + j, c); },
-                [&](int i, int c, W sum) {
-                    R(i, c) = (left == 0 ? B.value_or({}, top + i, c) : R(i, c)) - sum;
-                });
+                [&](int i, int c, W sum) { R(i, c) = (left == 0 ? B.value_or({}, top + i, c) : R(i, c)) - sum; });
             __syncthreads();
         }
 

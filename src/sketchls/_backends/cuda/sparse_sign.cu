@@ -4,10 +4,9 @@
 
 // SA += S diag(s) A, by scatter. A is read once, and S is never stored.
 //
-// A block takes one 32 x 32 tile, and its warps share out the bands of S. Lane i hashes the entry of S that
-// meets row i. The warp then adds the rows one by one, lane j taking column j, so that its atomics fall on
-// neighbouring addresses. Blocks go down A before they go across: the 32 columns of SA in use can then stay
-// in the L2 cache.
+// A block takes one 32 x 32 tile, and its warps share out the bands of S. Lane i hashes the entry of S that meets row
+// i. The warp then adds the rows one by one, lane j taking column j, so that its atomics fall on neighbouring
+// addresses. Blocks go down A before they go across: the 32 columns of SA in use can then stay in the L2 cache.
 template <class T>
 __global__ void sparse_sign(View<T> A, View<double> s, SignPattern S, View<Wide<T>> SA) {
     const Index tiles_down = (A.rows + WARP - 1) / WARP;
