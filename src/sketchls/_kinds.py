@@ -10,6 +10,7 @@ from sketchls._backends import CPU, backend_of
 from sketchls._backends.dlpack import Restore, unchanged
 from sketchls._errors import ShapeError
 from sketchls._matrices import Dense, Matrix
+from sketchls._matrices.mapped import Mapped, mapping_of
 from sketchls._matrices.operator import Operator
 from sketchls._matrices.sparse import Sparse
 
@@ -29,9 +30,14 @@ def as_matrix(A: Any, name: str) -> tuple[Matrix, Restore]:
     if is_instance(A, "cupyx.scipy.sparse.linalg", "LinearOperator"):
         current_device = backend_of(sys.modules["cupy"].empty(0))
         return Operator.checked(current_device, _numeric_matrix(A, name), name), unchanged
+    if is_instance(A, "dask.array", "Array"):
+        from sketchls._matrices.dask import Chunked
+
+        return Chunked.checked(_numeric_matrix(A, name), name), unchanged
     array, restore = as_array(A, name)
     _check_dimensions(array, name)
-    return Dense(backend_of(array), array), restore
+    kind = Dense if mapping_of(array) is None else Mapped
+    return kind(backend_of(array), array), restore
 
 
 def _is_sparse(A: Any, module: str) -> bool:
