@@ -21,28 +21,18 @@ def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:
     return np.where(size == 0, 1, size)
 
 
-def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size: Host) -> Host:
+def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size: Host, u: float) -> Host:
     """The estimate for each column of G = Aᴴr, given defect = ‖MᴴG‖ and the `problem_size`."""
     backend = M.backend
     shifts = M.frobenius * r_norm / size
     damped = np.array(defect, dtype=float)
-    pending = np.isfinite(shifts) & (shifts > M.smallest / 2) & (defect > 0)
+    # Without the shift this is an upper bound, which will do if it is below u or the shift is negligible.
+    pending = np.isfinite(shifts) & (shifts > M.smallest / 2) & (defect > u * size)
     while pending.any():
         # Shifts within a factor of two share a factorization, at a cost of at most √2 in the estimate.
         group = pending & (shifts <= 2 * shifts[pending].min())
         shift = float(np.sqrt(shifts[group].min() * shifts[group].max()))
-        Y = backend.solve_triangular(_shifted_factor(M, shift), M.restrict(G), adjoint=True)
+        Y = backend.solve_triangular(M.shifted(shift), M.restrict(G), adjoint=True)
         damped[group] = backend.to_host(backend.norms(Y))[group]
         pending &= ~group
     return damped / size
-
-
-def _shifted_factor(M: Preconditioner, shift: float) -> Array:
-    """The triangular T with TᴴT = RᴴR + shift²·I."""
-    backend = M.backend
-    identity = backend.eye(M.rank, M.R.dtype)
-    if shift**2 > 1e3 * backend.roundoff(backend.real) * M.largest**2:
-        T = backend.cholesky(M.gram + shift**2 * identity)
-        if T is not None:
-            return T
-    return backend.triangle(backend.xp.concat([M.R, shift * identity]))

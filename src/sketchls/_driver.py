@@ -63,12 +63,15 @@ class Driver:
         self.rcond = rcond
         self._kept: Factor | None = None
 
-    def solve(self, task: Task, method: str, x0: Array | None, monitor: Monitor) -> Result:
+    def solve(self, task: Task, method: str, x0: Array | None, monitor: Monitor, shift: float = 0.0) -> Result:
+        """Run a method. A dual problem may be damped by a `shift`."""
+
         def run(problem: Problem, factor: Factor, start: Array | None) -> Result:
             if x0 is not None and not monitor.history:
                 start = _within_subspace(problem, factor, x0)
             elif problem.C is not None:
-                start = factor.M.apply(factor.M.apply_adjoint(problem.C))
+                problem = problem.damped(shift) if shift > problem.M.smallest else problem
+                start = problem.M.apply(problem.M.apply_adjoint(problem.C))
             elif start is None:
                 rounds = 1 if factor.reduction.route.sample is None and method != "sketch_and_solve" else 3
                 start = _seminormal(problem, factor.reduction, factor.reduction.reduce(task.B), rounds)

@@ -64,7 +64,7 @@ class Operand:
         if backend.is_complex(w.dtype):
             raise TypeError("weights is complex. Pass real numbers that are zero or more.")
         w = A.align(w, backend.real)
-        roots = backend.xp.sqrt(w)
+        roots = w**0.5
         if not A.shape[0]:
             return roots, 1.0
         typical = A.beside(roots[:, None]).column_norms()[0] / A.shape[0] ** 0.5

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,12 +43,19 @@ def flag(value: Any, name: str) -> bool:
 
 def seed_of(rng: Seed) -> int:
     """The 64-bit seed from which S is drawn. NumPy's global state is never used."""
+    return _seed_of_integer(rng) if type(rng) is int else _draw_seed(rng)
+
+
+def _draw_seed(rng: Seed) -> int:
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"rng is {rng!r}. Pass an integer that is zero or more, a numpy Generator, or None.") from error
     return int(generator.integers(2**64, dtype=np.uint64))
+
+
+_seed_of_integer = lru_cache(_draw_seed)  # making a generator takes as long as a small solve's arithmetic
 
 
 @dataclass(frozen=True)

@@ -45,18 +45,18 @@ class Plan:
             return self._sketched(self._size())
         m, n = self.A.shape
         costs = self.A.costs(self.k)
+        if m < 2 * n or costs.qr < self.A.backend.rates.latency:
+            return DIRECT
         gram = costs.gram + 2.5 * costs.gradient + n**3 / self.A.backend.rates.qr
-        if m < 2 * n or gram > costs.qr + costs.gradient:
-            return DIRECT if m < 8 * n else self._without_gram()[1]
         seconds, route = self._without_gram()
+        if seconds <= gram:
+            return route
         # A Gram matrix that turns out too coarse is time lost, so unless it is cheap, a sample goes first.
-        if gram < seconds and (costs.gram < seconds / 10 or self._gram_looks_safe(penalty)):
-            return GRAM
-        return route
+        return GRAM if costs.gram < seconds / 10 or self._gram_looks_safe(penalty) else replace(route, gram=False)
 
     def after(self, route: Route, failure: Inadequate) -> Route:
         if isinstance(failure, GramTooCoarse):
-            return self._without_gram()[1] if route.sample is None else replace(route, gram=False)
+            return replace(self._without_gram()[1] if route.sample is None else route, gram=False)
         if isinstance(failure, UnluckySketch) and route.sample is not None and route.redraws < _REDRAWS:
             return self._sketched(2 * route.sample.size, route.redraws + 1)
         return DIRECT
@@ -117,7 +117,7 @@ class Plan:
             return default_size(n)
         least = max(4 * n, 128)
         most = max(least, min(m // 2, self._rows_within(max(self.A.costs(self.k).sketch_bytes, 2**23))))
-        sizes = least * (most / least) ** np.linspace(0, 1, 25)
+        sizes = least * (most / least) ** (np.arange(13) / 12)
         return round(sizes[np.argmin(self._seconds(sizes))])
 
     def _paper_size(self, a: float, multiple: int) -> int:
@@ -142,7 +142,7 @@ class Plan:
         # A sketch's Gram matrix serves unless A is ill conditioned; allow a QR for one problem in four.
         factor = flops / rates.gram + flops / 2 / rates.qr if self._by_cholesky else 2 * flops / rates.qr
         per_row = factor + 4 * n * backend.itemsize(self.A.working) / rates.read
-        passes = np.array([self.passes(size) for size in sizes])
+        passes = np.array([self.passes(size) for size in sizes.tolist()])
         return np.asarray(costs.sketch(self._nnz) + per_row * sizes + passes * costs.gradient)
 
     def _gram_looks_safe(self, penalty: Penalty | None) -> bool:

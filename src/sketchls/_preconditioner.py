@@ -40,8 +40,18 @@ class Preconditioner:
         return math.sqrt(self.rank)
 
     @cached_property
-    def gram(self) -> Array:
+    def _gram(self) -> Array:
         return self.backend.gram(self.R)
+
+    def shifted(self, shift: float) -> Array:
+        """The triangular T with TᴴT = RᴴR + shift²·I."""
+        backend = self.backend
+        identity = backend.eye(self.rank, self.R.dtype)
+        if shift**2 > 1e3 * backend.roundoff(backend.real) * self.largest**2:
+            T = backend.cholesky(self._gram + shift**2 * identity)
+            if T is not None:
+                return T
+        return backend.triangle(backend.xp.concat([self.R, shift * identity]))
 
     def apply(self, Y: Array) -> Array:
         """MY."""

@@ -1,5 +1,6 @@
 """A preconditioned least-squares problem: all that a method may know."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class Point:
     size: Host
     """See `problem_size`."""
     M: Preconditioner
+    u: float
 
     @property
     def bound(self) -> Host:
@@ -47,7 +49,7 @@ class Point:
 
     @cached_property
     def backward_error(self) -> Host:
-        return karlson_walden(self.M, self.G, self.defect, self.r_norm, self.size)
+        return karlson_walden(self.M, self.G, self.defect, self.r_norm, self.size, self.u)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class Problem:
         c = M.apply_adjoint(G)
         norms = self.fetch(backend.norms(c), M.norms(x), squares, misfit, *also)
         defect, x_norm, (r_norm, misfit) = norms[0], norms[1], np.sqrt(norms[2:4])
-        return Point(x, G, c, defect, x_norm, r_norm, misfit, self.size(x_norm), M), norms[4:]
+        return Point(x, G, c, defect, x_norm, r_norm, misfit, self.size(x_norm), M, self.u), norms[4:]
 
     def at(self, x: Array) -> Point:
         """One pass over A."""
@@ -114,6 +116,15 @@ class Problem:
         origin = self.backend.zeros((self.A.shape[1], len(self.b_norm)), self.M.R.dtype)
         G, _, squares = self._gradient(origin, *r)
         return self.M.apply_adjoint(G), self.backend.xp.sqrt(squares)
+
+    def damped(self, shift: float) -> "Problem":
+        """This problem with shift²‖x‖² added, for unit columns. Its own penalty, if any, must be diagonal."""
+        M, root = self.M, shift * self.M.scale
+        if self.penalty is not None:
+            root = self.backend.xp.hypot(root, self.penalty.root)
+        smallest = math.hypot(M.smallest, shift)
+        M = replace(M, R=M.shifted(shift), largest=math.hypot(M.largest, shift), smallest=smallest)
+        return replace(self, penalty=Penalty(self.backend, root), M=M)
 
     def explicit(self) -> "Problem":
         """A problem whose matrix is AM, formed by triangular solves, and whose M is the identity."""

@@ -2,6 +2,10 @@
 
 The solution of least norm is x = conj(Ty), where (TᴴT + λI)y = conj(b). Any method can solve that system, but
 forming Ty leaves a residual of about κu. So x is corrected, from its own residual, until that is as small as QR's.
+
+A residual of relative size ρ is σρ along a singular value σ, and so only rounding noise where σ < u/ρ. Correcting
+for that noise would take so large a y that the residual stalled at κ²u². Each correction is therefore damped by
+a shift of u/ρ, which makes the next residual about ρ².
 """
 
 from dataclasses import dataclass, replace
@@ -36,13 +40,13 @@ def solve_wide(driver: Driver, task: Task, method: str, monitor: Monitor) -> Res
     task, unit, _ = _balance(driver, task, monitor)
     tol = 2 * task.u if monitor.tol is None else monitor.tol
     z, y, residual = None, backend.xp.zeros_like(task.C), task.C
-    best, inner_tol = None, monitor.tol
+    best, inner_tol, shift = None, monitor.tol, 0.0
     while True:
 
         def primal(dy: Array, z: Tall | None = z) -> Array:
             return backend.conj(T.gather(T.residual(-dy, z))) * backend.from_host(unit)
 
-        result = driver.solve(replace(task, C=residual), method, None, monitor.nested(inner_tol, primal))
+        result = driver.solve(replace(task, C=residual), method, None, monitor.nested(inner_tol, primal), shift)
         dy, factor = result.x, result.factor
         current = _evaluate(task, factor, T.residual(-dy, z), y + dy)
         error = current.backward_error
@@ -53,8 +57,9 @@ def solve_wide(driver: Driver, task: Task, method: str, monitor: Monitor) -> Res
         if error.max() <= tol or stalled or monitor.exhausted:
             break
         z, y, residual = current.z, current.y, current.residual
+        shift = task.u / float(error.max()) / 2
         # A correction needs only the digits that x lacks.
-        inner_tol = tol / (8 * error.max() * factor.M.cond)
+        inner_tol = tol * max(shift, factor.M.smallest) / (8 * float(error.max()) * factor.M.largest)
         inner_tol = inner_tol if inner_tol > 2 * task.u else None
     limit = SLACK * task.u if monitor.tol is None and stalled else tol
     converged = bool(best.backward_error.max() <= limit)

@@ -185,6 +185,10 @@ class Backend:
 
     # Passes over a dense matrix
 
+    def slowdown(self, A: Array) -> float:
+        """How many times longer than `rates` says a sketch or a fused pass takes, given A's layout."""
+        return 1.0
+
     def spans(self, m: int, n: int, at_least: int = 1) -> Iterator[slice]:
         """Split m rows of n entries into blocks."""
         height = max(at_least, self.block_elements // max(n, 1), 1)

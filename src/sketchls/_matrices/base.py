@@ -3,7 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -25,6 +26,16 @@ class Costs:
     qr: float
     sketch_bytes: float
     """The memory that a sketch may take without being a burden beside A."""
+
+    def slowed(self, seconds: float) -> "Costs":
+        """These costs, with `seconds` more for every pass."""
+        return replace(
+            self,
+            gradient=self.gradient + seconds,
+            sketch=lambda nnz: self.sketch(nnz) + seconds,
+            gram=self.gram + seconds,
+            qr=self.qr + seconds,
+        )
 
 
 class Matrix(ABC):
@@ -176,8 +187,8 @@ class Matrix(ABC):
 
     def column_norms(self) -> Host:
         """The norm of each column, for entries of any size; not finite where an entry is not."""
-        norms = [self.backend.safe_norms(block)[None, :] for _, block in self.blocks()]
-        return self.backend.to_host(self.backend.safe_norms(self.backend.xp.concat(norms)))
+        norms = (self.backend.safe_norms(block) for _, block in self.blocks())
+        return self.backend.to_host(reduce(self.backend.xp.hypot, norms))
 
     def sample(self, count: int) -> "Matrix | None":
         """About `count` evenly spread rows, if they are cheap to get and likely to stand for the rest."""

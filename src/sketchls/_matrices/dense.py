@@ -1,4 +1,4 @@
-"""A dense array, in memory or mapped from a file."""
+"""A dense array in memory."""
 
 from sketchls._backends import Backend
 from sketchls._matrices.base import Costs, Matrix
@@ -40,19 +40,19 @@ class Dense(Matrix):
         return self.backend.normal_equations(self.array, self.row_scale, B)
 
     def costs(self, k: int) -> Costs:
-        return dense_costs(self, k)
+        return dense_costs(self, k, self.backend.slowdown(self.array))
 
 
-def dense_costs(A: Matrix, k: int) -> Costs:
+def dense_costs(A: Matrix, k: int, slowdown: float = 1.0) -> Costs:
     """The costs of a dense matrix of A's shape and type, held on A's device."""
     (m, n), backend, rates = A.shape, A.backend, A.backend.rates
     size = m * n * backend.itemsize(A.dtype)
     products = m * n * (4 if backend.is_complex(A.dtype) else 1)
     read = size / rates.read
     return Costs(
-        gradient=rates.latency + read + 4 * products * (k - 1) / rates.gram,
-        sketch=lambda nnz: nnz * (size + 64 * m) / rates.sketch,
+        gradient=rates.latency + slowdown * read + 4 * products * (k - 1) / rates.gram,
+        sketch=lambda nnz: slowdown * nnz * (size + 64 * m) / rates.sketch,
         gram=read + products * (n + 2 * k) / rates.gram,
         qr=4 * read + 2 * products * (n + 2 * k) / rates.qr,
-        sketch_bytes=size / 10,
+        sketch_bytes=0.08 * size,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from sketchls._matrices.base import Costs, Matrix
-from sketchls._sketches import Sample, SignPattern
+from sketchls._sketches import Sample
 from sketchls._typing import Array, DType, Tall
 
 
@@ -59,16 +59,16 @@ class ScaledColumns(Matrix):
     def find_nonfinite(self) -> tuple[int, int, complex] | None:
         return self._A.find_nonfinite()
 
-    def _sparse_sign(self, S: SignPattern) -> Array:
-        return self.sketch(S)
-
-    def _residual(self, X: Array, B: Tall | None) -> Tall:
+    def residual(self, X: Array, B: Tall | None) -> Tall:
         return self._A.residual(self._scale[:, None] * X, B)
 
-    def _gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
+    def gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
         G, squares = self._A.gradient(self._scale[:, None] * X, B)
         return self._scale[:, None] * G, squares
 
-    def _normal_equations(self, B: Tall) -> tuple[Array, Array]:
+    def normal_equations(self, B: Tall) -> tuple[Array, Array]:
         G, H = self._A.normal_equations(B)
         return self._scale[:, None] * G * self._scale, self._scale[:, None] * H
+
+    # The matrix inside sees to complex columns and to the kind of sketch.
+    _residual, _gradient, _normal_equations, _sparse_sign = residual, gradient, normal_equations, sketch

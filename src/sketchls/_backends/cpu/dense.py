@@ -4,6 +4,7 @@ The chunks and the order of the sums depend on A's shape alone, so results do no
 """
 
 import operator
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,30 +95,25 @@ def sparse_sign(A: Host, s: Host | None, S: SignPattern, threads: int) -> Host:
     m, n = A.shape
     SA = np.zeros((S.size, n), np.complex128 if A.dtype.kind == "c" else np.float64)
     window = (_WINDOW_BYTES if in_place(A) else 2**23) // (n * A.itemsize)
-    for rows in split(m, max(1, min(window, 2**18))):
+    for rows in split(m, max(1, min(window, 2**20))):
         a, scale = flatten(A[rows]), _scale(s, rows, factor=S.magnitude)
         add = _gather if a.across == 1 and a.n > 2 * WIDTH else _scatter
-        add(a, scale, _codes(S, rows, threads), SA.view(np.float64), threads)
+        add(a, scale, replace(S, offset=S.offset + rows.start), SA.view(np.float64), threads)
     return SA
 
 
-def _codes(S: SignPattern, rows: slice, threads: int) -> Host:
-    codes = np.empty((S.nnz, rows.stop - rows.start), np.int32)
-
-    def draw(band: int) -> None:
-        sketch_kernels.draw(np.uint64(S.seed), S.size, S.nnz, S.offset + rows.start, band, codes[band])
-
-    list(parallel_map(draw, range(S.nnz), threads if codes.size > 2**17 else 1))
+def _draw(S: SignPattern, band: int, codes: Host) -> Host:
+    sketch_kernels.draw(np.uint64(S.seed), S.size, S.nnz, S.offset, band, codes)
     return codes
 
 
-def _gather(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
-    nnz, size = len(codes), len(SA)
+def _gather(a: Flat, scale: Host, S: SignPattern, SA: Host, threads: int) -> None:
+    nnz, size = S.nnz, S.size
     edges = [band * size // nnz for band in range(nnz + 1)]
 
     def invert(band: int) -> tuple[Host, Host]:
         ends, sources = np.zeros(edges[band + 1] - edges[band], np.int32), np.empty(a.m, np.int32)
-        sketch_kernels.invert(codes[band], edges[band], ends, sources)
+        sketch_kernels.invert(_draw(S, band, np.empty_like(sources)), edges[band], ends, sources)
         return ends, sources
 
     def fill(task: tuple[int, slice]) -> None:
@@ -133,7 +129,10 @@ def _gather(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
     list(parallel_map(fill, tasks, threads))
 
 
-def _scatter(a: Flat, scale: Host, codes: Host, SA: Host, threads: int) -> None:
+def _scatter(a: Flat, scale: Host, S: SignPattern, SA: Host, threads: int) -> None:
+    codes = np.empty((S.nnz, a.m), np.int32)
+    list(parallel_map(lambda band: _draw(S, band, codes[band]), range(S.nnz), threads))
+
     def fill(columns: slice) -> None:
         count = columns.stop - columns.start
         tile = aligned_zeros(len(SA), WIDTH)
