@@ -1,0 +1,190 @@
+import importlib
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from reference import U32, U, relative_error
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sketchls.problems import random_problem
+from sketchls.sklearn import SketchedLinearRegression, SketchedRidge
+
+
+def dummies(rng, m, levels):
+    return np.eye(levels)[rng.integers(levels, size=m)]
+
+
+DESIGNS = {
+    "tall": lambda rng: rng.normal(3, 1, (3000, 20)),
+    "square": lambda rng: rng.normal(3, 1, (20, 20)),
+    "wide": lambda rng: rng.normal(3, 1, (20, 300)),
+    "wide, centred": lambda rng: (X := rng.normal(size=(20, 300))) - X.mean(axis=0),
+    "wide, rows repeated": lambda rng: np.tile(rng.normal(3, 1, (10, 300)), (2, 1)),
+    "wide, low rank": lambda rng: rng.normal(size=(20, 4)) @ rng.normal(size=(4, 300)),
+    "full dummies": lambda rng: np.hstack([dummies(rng, 900, 5), dummies(rng, 900, 3), rng.random((900, 2))]),
+    "constant column": lambda rng: np.column_stack([rng.normal(size=(500, 3)), np.full(500, 0.1)]),
+    "columns repeated": lambda rng: np.tile(rng.normal(3, 1, (500, 4)), 2),
+    "proportions": lambda rng: rng.dirichlet(np.ones(6), 500),
+    "zero": lambda rng: np.zeros((30, 3)),
+    "one sample": lambda rng: rng.normal(size=(1, 3)),
+}
+
+
+def assert_same_fit(ours, theirs, tolerance):
+    fits = [np.append(model.coef_, model.intercept_ + np.zeros(ours.coef_.shape[:-1])) for model in (ours, theirs)]
+    assert ours.coef_.shape == theirs.coef_.shape
+    assert relative_error(*fits) <= tolerance if fits[1].any() else not fits[0].any()
+
+
+@parametrize_with_checks([SketchedLinearRegression(), SketchedRidge()])
+def test_the_estimator_contract(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_agreement_with_scikit_learn(rng, design, container, weighted, fit_intercept):
+    X = DESIGNS[design](rng)
+    y = X @ rng.normal(size=(X.shape[1], 2)) + rng.normal(7, 1, (len(X), 2))
+    weights = rng.uniform(1, 100, len(X)) * (np.arange(len(X)) % 5 != 1) if weighted else None
+    for ours, theirs in [
+        (SketchedLinearRegression(), LinearRegression()),
+        (SketchedRidge(0.5), Ridge(0.5, solver="svd")),
+    ]:
+        ours.set_params(fit_intercept=fit_intercept).fit(container(X), y, weights)
+        theirs.set_params(fit_intercept=fit_intercept).fit(X, y, weights)
+        assert_same_fit(ours, theirs, 1e-9)
+        assert ours.rank_ == getattr(theirs, "rank_", ours.rank_)
+
+
+@pytest.mark.parametrize("cond", [1e2, 1e8, 1e12])
+@pytest.mark.parametrize("residual_norm", [0, 1e-6, 1])
+@pytest.mark.parametrize("mean", [0, 1e-3, 1])
+def test_the_fit_with_its_intercept_is_within_wedins_bound(cond, residual_norm, mean):
+    A, _, w, r = random_problem(4000, 30, cond=cond, residual_norm=residual_norm)
+    X = A + mean * A[0]
+    bordered, x = np.column_stack([X, np.full(4000, 1 / 64)]), np.append(w, 1)
+    Q, R = np.linalg.qr(bordered)
+    r -= Q @ (Q.T @ r)
+    model = SketchedLinearRegression().fit(X, bordered @ x + r)
+    error = np.append(model.coef_, 64 * model.intercept_) - x
+    largest, *_, smallest = np.linalg.svd(R, compute_uv=False)
+    bound = 10 * U * (largest * np.linalg.norm(x) + largest / smallest * residual_norm)
+    assert model.rank_ == 30
+    assert np.linalg.norm(R @ error) <= bound
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "mean"),
+    [((5000, 10), "f8", 1e9), ((10, 200), "f8", 1e9), ((5000, 10), "f4", 1e3), ((10, 200), "f4", 1e3)],
+)
+@pytest.mark.parametrize("alpha", [0, 1])
+def test_a_large_mean_costs_no_more_than_rounding_the_features_does(rng, shape, dtype, mean, alpha):
+    X = rng.normal(mean, 1, shape).astype(dtype)
+    shifted = X.astype(float) - mean  # exactly
+    y = shifted @ rng.normal(size=shape[1]) + rng.normal(size=shape[0])
+    model, expected = SketchedRidge(alpha).fit(X, y), Ridge(alpha, solver="svd").fit(shifted, y)
+    if alpha == 0:
+        expected = LinearRegression().fit(shifted, y)
+    assert model.coef_.dtype == model.intercept_.dtype == model.predict(X).dtype == dtype
+    assert relative_error(model.coef_, expected.coef_) <= 5 * np.finfo(dtype).eps * mean
+
+
+def test_proportions_in_single_precision_still_sum_to_one(rng):
+    X, y = rng.dirichlet(np.ones(6), 500), rng.normal(size=500)
+    model = SketchedLinearRegression().fit(X.astype(np.float32), y)
+    assert model.rank_ == 5
+    assert_same_fit(model, LinearRegression().fit(X, y), 100 * U32)
+
+
+@pytest.mark.parametrize("design", ["tall", "wide", "full dummies"])
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+def test_the_units_of_the_features_do_not_matter(rng, design, unit):
+    X = DESIGNS[design](rng)
+    y = rng.normal(7, 1, len(X))
+    model = SketchedLinearRegression().fit(X * unit, y)
+    model.coef_ *= unit
+    assert_same_fit(model, LinearRegression().fit(X, y), 1e-12)
+
+
+def test_each_target_may_have_its_own_alpha(rng):
+    X, y, alpha = rng.normal(3, 1, (400, 8)), rng.normal(size=(400, 4)), np.array([100, 0, 1, 100])
+    assert_same_fit(SketchedRidge(alpha).fit(X, y), Ridge(alpha, solver="svd").fit(X, y), 1e-12)
+
+
+LAYOUTS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "float32": lambda X: X.astype(np.float32),
+    "wide": np.transpose,
+    "DataFrame": pd.DataFrame,
+    "CSR": scipy.sparse.csr_array,
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_x_is_neither_copied_nor_changed(rng, layout):
+    X = LAYOUTS[layout](rng.random((100_000, 150)))
+    y, weights, before = rng.normal(size=X.shape[0]), rng.random(X.shape[0]), X.copy()
+    SketchedRidge().fit(X, y, weights)  # compiling takes memory too
+    tracemalloc.start()
+    SketchedRidge().fit(X, y, weights)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    # Scratch blocks take up to 30 MB at any size of X. The least copy, of float32 values or of indices, takes 60.
+    assert peak < 45e6
+    assert not np.asarray((before != X).sum()).any()
+
+
+def test_feature_names_are_kept_and_checked(rng):
+    X = pd.DataFrame(rng.normal(size=(50, 2)), columns=["height", "age"])
+    model = SketchedRidge().fit(X, X["age"])
+    assert list(model.feature_names_in_) == ["height", "age"]
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.predict(X[["age", "height"]])
+
+
+def test_a_parallel_search_over_a_kernel_pipeline(rng):
+    X = rng.uniform(-2, 2, (1500, 2))
+    y = np.sin(X[:, 0] * X[:, 1]) + rng.normal(5, 0.1, len(X))
+
+    def search(model, n_jobs):
+        pipeline = Pipeline([("kernel", Nystroem(n_components=60, random_state=0)), ("model", model)])
+        return GridSearchCV(pipeline, {"model__alpha": [1e-4, 1, 100]}, cv=3, n_jobs=n_jobs).fit(X, y)
+
+    ours, theirs = search(SketchedRidge(), 2), search(Ridge(solver="svd"), 1)
+    assert ours.best_params_ == theirs.best_params_
+    np.testing.assert_allclose(*(s.cv_results_["mean_test_score"] for s in (ours, theirs)), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "weights", "error", "message"),
+    [
+        ({"alpha": -1}, None, ValueError, "alpha is -1"),
+        ({"alpha": np.nan}, None, ValueError, "alpha is nan"),
+        ({"alpha": [1, 2]}, None, ValueError, "alpha has shape"),
+        ({"alpha": "auto"}, None, TypeError, "alpha is 'auto'"),
+        ({"fit_intercept": "no"}, None, TypeError, "fit_intercept is 'no'"),
+        ({}, [1, -1, 1], ValueError, "sample_weight"),
+        ({}, [0, 0, 0], ValueError, "zero"),
+    ],
+)
+def test_bad_arguments_are_named(parameters, weights, error, message):
+    with pytest.raises(error, match=message):
+        SketchedRidge(**parameters).fit(np.eye(3), np.ones(3), weights)
+
+
+def test_a_missing_scikit_learn_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    monkeypatch.delitem(sys.modules, "sketchls.sklearn")
+    with pytest.raises(ImportError, match="Install the package scikit-learn"):
+        importlib.import_module("sketchls.sklearn")
