@@ -181,8 +181,7 @@ def _with_intercept(system: System, Y: Host, alpha: float) -> _Fit:
     (w, v), (r, e) = (np.hsplit(part, [-1]) for part in (both, residual(both, B)))
 
     # Rounding is relative to each column of a tall X, but to a wide X as a whole.
-    tall = system.m >= system.n
-    scale = factor.M.scale[:, None] if tall else norms(s * X.transpose().column_norms()[:, None])
+    scale = factor.M.scale[:, None] if system.m >= system.n else norms(X.column_norms()[:, None])
     u = system.backend.roundoff(float)
     noise = factor.reduction.noise * factor.M.largest + SLACK * u * factor.M.frobenius
     v_size = norms(scale * v) + norms(s)
