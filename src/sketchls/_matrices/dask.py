@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from sketchls._arrays import is_instance
 from sketchls._backends import CPU, backend_of
-from sketchls._backends.cpu import CpuBackend
+from sketchls._backends.cpu.backend import CpuBackend
 from sketchls._matrices.base import Costs, Matrix
 from sketchls._matrices.dense import Dense, dense_costs
 from sketchls._matrices.partitioned import Job, Partitioned, T

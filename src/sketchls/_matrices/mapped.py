@@ -1,9 +1,11 @@
 """A NumPy array that is mapped from a file, which may be larger than memory."""
 
 import mmap
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -17,7 +19,7 @@ from sketchls._typing import Array, Host, Tall
 _DISK = 1e9  # nominal bytes per second
 _WINDOW = 2**27  # bytes of A in use at a time, while as many again are on their way
 _REQUEST = 2**17  # Linux may cut a longer request short
-_RUNS = 16
+_RUNS = 16  # of rows in a sample
 
 
 def mapping_of(array: Array) -> mmap.mmap | None:
@@ -48,6 +50,9 @@ class Mapped(Partitioned, Dense):
     def _reduce(self, job: Job[T], combine: Callable[[T, T], T], B: Tall | None = None) -> T:
         return tree_reduce(combine, self._results(job, B))
 
+    def _sum(self, job: Job[Array]) -> Array:
+        return reduce(operator.iadd, self._results(job, None))  # a tree would hold one result at each level
+
     def _results(self, job: Job[T], B: Tall | None) -> Iterator[T]:
         (m, n), s = self.shape, self.row_scale
         height = max(_WINDOW // (n * self.array.itemsize), 4 * n)
@@ -64,10 +69,14 @@ def _read_ahead(window: Host) -> None:
     mapping = mapping_of(window)
     if mapping is None or not window.size or not hasattr(mmap, "MADV_WILLNEED"):
         return
-    origin = np.frombuffer(mapping, np.uint8).ctypes.data
-    for run in window.T if abs(window.strides[0]) < abs(window.strides[1]) else [window]:
-        low, high = (address - origin for address in byte_bounds(run))
-        if high - low <= 8 * run.nbytes:  # or else most of what lies between is not wanted
-            with suppress(OSError):
-                for start in range(low - low % mmap.PAGESIZE, high, _REQUEST):
-                    mapping.madvise(mmap.MADV_WILLNEED, start, min(_REQUEST, high - start))
+    runs = window.T if abs(window.strides[0]) < abs(window.strides[1]) else window[None]
+    low, high = byte_bounds(runs[0])
+    if high - low > 8 * runs[0].nbytes:  # most of what lies between the entries is not wanted
+        return
+    first = low - np.frombuffer(mapping, np.uint8).ctypes.data
+    with suppress(OSError):
+        for run in range(len(runs)):
+            start = first + run * runs.strides[0]
+            stop = start + high - low
+            for page in range(start - start % mmap.PAGESIZE, stop, _REQUEST):
+                mapping.madvise(mmap.MADV_WILLNEED, page, min(_REQUEST, stop - page))

@@ -29,6 +29,10 @@ class Partitioned(Matrix):
     def _reduce(self, job: Job[T], combine: Callable[[T, T], T], B: Tall | None = None) -> T:
         """The results combined in order, in a binary tree."""
 
+    def _sum(self, job: Job[Array]) -> Array:
+        """The total of results that may be large."""
+        return self._reduce(job, operator.add)
+
     def residual(self, X: Array, B: Tall | None) -> Tall:
         return self._stack(lambda A, B, _: A.residual(X, B), B, like=X)
 
@@ -41,7 +45,7 @@ class Partitioned(Matrix):
     def sketch(self, S: Sample) -> Array:
         if isinstance(S, HartleySample):  # it mixes all the rows, so it takes a pass for every few columns
             return super().sketch(S)
-        return self._reduce(lambda A, _, start: A.sketch(replace(S, offset=S.offset + start)), operator.add)
+        return self._sum(lambda A, _, start: A.sketch(replace(S, offset=S.offset + start)))
 
     # Each part sees to complex columns and to the kind of sketch.
     _residual, _gradient, _normal_equations, _sparse_sign = residual, gradient, normal_equations, sketch
@@ -61,7 +65,7 @@ class Partitioned(Matrix):
         return self.beside(self._stack(lambda A, *_: function(A.rows(slice(None))), None, like))
 
     def column_norms(self) -> Host:
-        return self._reduce(lambda A, *_: A.column_norms(), np.hypot)
+        return np.asarray(self._reduce(lambda A, *_: A.column_norms(), np.hypot))
 
     def find_nonfinite(self) -> tuple[int, int, complex] | None:
         def search(A: Matrix, _: None, start: int) -> tuple[int, int, complex] | None:
