@@ -29,7 +29,9 @@ class SparseCpuBackend(CpuBackend):
     def csr(self, A: Any) -> Any:
         """Any sparse matrix as CSR of a floating type, on A's own arrays if it is that already."""
         if A.dtype != (dtype := self.floating(A.dtype)):
-            A = A.tocsr(copy=True).astype(dtype)  # `astype` sums the duplicates of its source in place
+            A = A.tocsr(copy=True)
+            A.sum_duplicates()  # in their own type, where True + True is True
+            A = A.astype(dtype)
         A = A.tocsr()
         return csr_array(tuple(map(np.ascontiguousarray, (A.data, A.indices, A.indptr))), shape=A.shape)
 

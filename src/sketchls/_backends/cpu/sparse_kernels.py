@@ -14,31 +14,45 @@ from sketchls._typing import Host
 
 Csr: TypeAlias = tuple[Host, Host, Host]
 
-_AHEAD = 8  # rows between asking for the entries that a row will update and updating them
+_SHORT = 16  # a longer row overlaps its own cache misses
 
 
 @helper
-def _pointers(A: Csr) -> Any:
-    return pointer(A[0]), pointer(A[1]), pointer(A[2])
+def _unpack(A: Csr) -> Any:
+    return (pointer(A[0]), pointer(A[1])), pointer(A[2]), len(A[2]) - 1
 
 
 @helper
-def _dot(a: Any, columns: Any, start: int, stop: int, x: Any, k: int, c: int) -> Any:
-    """The product of a row with column c of the n×k array x."""
-    total = 0.0
+def _dot(entries: Any, start: int, stop: int, x: Any, offset: int, stride: int) -> Any:
+    """The sum of a·x[offset + j·stride] over entries start:stop, each with its value a and its column j."""
+    (values, columns), total = entries, 0.0
     for p in range(start, stop):
-        total += a[p] * x[columns[p] * k + c]
+        total += values[p] * x[offset + columns[p] * stride]
     return total
+
+
+@helper
+def _add(entries: Any, start: int, stop: int, factor: Any, y: Any, offset: int, stride: int) -> None:
+    """y[offset + j·stride] += factor·a, likewise."""
+    values, columns = entries
+    for p in range(start, stop):
+        y[offset + columns[p] * stride] += factor * values[p]
+
+
+@helper
+def _fetch(entries: Any, start: int, stop: int, y: Any, offset: int) -> None:
+    """Prefetch y[offset + j], likewise."""
+    for p in range(start, stop):
+        prefetch(y, offset + entries[1][p])
 
 
 @kernel
 def subtract(A: Csr, s: Host, X: Host, R: Host) -> None:
     """R −= AX."""
-    (a, columns, starts), (m, k) = _pointers(A), R.shape
+    (entries, starts, m), x, k = _unpack(A), pointer(X), X.shape[1]
     for i in range(m):
-        weight = s[i] if s.size else 1.0
         for c in range(k):
-            R[i, c] -= weight * _dot(a, columns, starts[i], starts[i + 1], pointer(X), k, c)
+            R[i, c] -= (s[i] if s.size else 1.0) * _dot(entries, starts[i], starts[i + 1], x, c, k)
 
 
 @kernel
@@ -47,47 +61,48 @@ def gradient(A: Csr, s: Host, X: Host, B: Host, G: Host) -> None:
 
     A full column would make one long sum, so the terms go through a buffer that is emptied every so often.
     """
-    (a, columns, starts), (n, k), m = _pointers(A), X.shape, len(A[2]) - 1
+    (entries, starts, m), (n, k) = _unpack(A), X.shape
     x, b, scale, total = pointer(X), pointer(B), pointer(s), pointer(G)
     buffer = np.zeros_like(G)
     height = max(128, 4 * n * m // (starts[m] - starts[0] + m))
     for top in range(0, m, height):
-        g = pointer(buffer)
+        conjugate = pointer(buffer)
         for c in range(k):
             squares = 0.0
             for i in range(top, min(top + height, m)):
                 start, stop, weight = starts[i], starts[i + 1], scale[i] if s.size else 1.0
-                r = (b[i * k + c] if B.size else 0.0) - weight * _dot(a, columns, start, stop, x, k, c)
+                r = (b[i * k + c] if B.size else 0.0) - weight * _dot(entries, start, stop, x, c, k)
                 squares += (np.conj(r) * r).real
-                r *= weight
-                for p in range(start, stop):
-                    g[columns[p] * k + c] += np.conj(a[p]) * r
+                _add(entries, start, stop, weight * np.conj(r), conjugate, c, k)
             buffer[n, c] = squares
         for j in range(buffer.size):
-            total[j], g[j] = total[j] + g[j], 0
+            total[j], conjugate[j] = total[j] + np.conj(conjugate[j]), 0
 
 
 @kernel
 def half_gram(A: Csr, s: Host, G: Host) -> None:
     """Add to G a matrix whose sum with its adjoint is AᴴA. Each pair of entries in a row is visited once."""
-    (a, columns, starts), n, g = _pointers(A), len(G), pointer(G)
-    for i in range(len(A[2]) - 1):
-        weight, stop = s[i] if s.size else 1.0, starts[i + 1]
-        for p in range(starts[i], stop):
-            row, left = columns[p] * n, weight * np.conj(a[p])
-            g[row + columns[p]] += 0.5 * left * (weight * a[p])
-            for q in range(p + 1, stop):
-                g[row + columns[q]] += left * (weight * a[q])
+    (entries, starts, m), g, n = _unpack(A), pointer(G), len(G)
+    values, columns = entries
+    for i in range(m):
+        upcoming = min(i + 2, m - 1)
+        start, stop = starts[upcoming], starts[upcoming + 1]
+        if stop - start <= _SHORT:
+            for p in range(start, stop):
+                _fetch(entries, p + 1, stop, g, columns[p] * n)
+        start, stop, weight = starts[i], starts[i + 1], s[i] if s.size else 1.0
+        for p in range(start, stop):
+            factor = weight * np.conj(values[p]) * weight
+            g[columns[p] * (n + 1)] += factor * values[p] / 2
+            _add(entries, p + 1, stop, factor, g, columns[p] * n, 1)
 
 
 @kernel
 def scatter(A: Csr, s: Host, codes: Host, magnitude: float, SA: Host) -> None:
     """Add each row of A to the row of SA that its code names, with its sign."""
-    (a, columns, starts), m, n, out = _pointers(A), len(codes), SA.shape[1], pointer(SA)
+    (entries, starts, m), out, n = _unpack(A), pointer(SA), SA.shape[1]
     for i in range(m):
-        upcoming = min(i + _AHEAD, m - 1)
-        for p in range(starts[upcoming], starts[upcoming + 1]):
-            prefetch(out, (codes[upcoming] >> 1) * n + columns[p])
+        upcoming = min(i + 8, m - 1)
+        _fetch(entries, starts[upcoming], starts[upcoming + 1], out, (codes[upcoming] >> 1) * n)
         weight = magnitude * (1 - 2 * (codes[i] & 1)) * (s[i] if s.size else 1.0)
-        for p in range(starts[i], starts[i + 1]):
-            out[(codes[i] >> 1) * n + columns[p]] += weight * a[p]
+        _add(entries, starts[i], starts[i + 1], weight, out, (codes[i] >> 1) * n, 1)
