@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from sketchls._errors import GramTooCoarse, Inadequate
 from sketchls._methods import METHODS
 from sketchls._monitor import Monitor
@@ -67,7 +69,7 @@ class Driver:
         """Run a method. A dual problem may be damped by a `shift`."""
 
         def run(problem: Problem, factor: Factor, start: Array | None) -> Result:
-            if x0 is not None and not monitor.history:
+            if x0 is not None and not monitor.history and _in_range(problem, x0):
                 start = _within_subspace(problem, factor, x0)
             elif problem.C is not None:
                 problem = problem.damped(shift) if shift > problem.M.smallest else problem
@@ -158,6 +160,11 @@ def _seminormal(problem: Problem, reduction: Reduction, SB: Tall, rounds: int) -
         point = reduced.at(x)
         x = point.x + M.apply(point.c)
     return x
+
+
+def _in_range(problem: Problem, x0: Array) -> bool:
+    """Whether the squares of x0's residual are finite. A start that is so far off is no start at all."""
+    return bool(np.isfinite(problem.fetch(problem.M.norms(1e10 * x0))).all())
 
 
 def _within_subspace(problem: Problem, factor: Factor, x0: Array) -> Array:

@@ -58,7 +58,7 @@ class Plan:
         if isinstance(failure, GramTooCoarse):
             return replace(self._without_gram()[1] if route.sample is None else route, gram=False)
         if isinstance(failure, UnluckySketch) and route.sample is not None and route.redraws < _REDRAWS:
-            return self._sketched(2 * route.sample.size, route.redraws + 1)
+            return self._sketched(max(2 * route.sample.size, default_size(self.A.shape[1])), route.redraws + 1)
         return DIRECT
 
     def passes(self, size: int) -> float:

@@ -10,11 +10,12 @@ from sketchls._penalty import Penalty
 from sketchls._preconditioner import Preconditioner
 from sketchls._reduction import Reduction, Triangle
 from sketchls._spectrum import SAFETY, extremes, probes, weakest_direction
-from sketchls._typing import Array
+from sketchls._typing import Array, Host
 
 GRAM_LIMIT = 1e-2
 """The largest κ²u at which a Gram matrix serves as a preconditioner."""
 _GRAM_UNCHECKED = 1e-5  # up to this κ²u, no rounding in the Gram matrix could be hiding a null vector
+_DOUBT = 2000  # times u: how far a sum whose rounding errors all lean one way can exceed the expected noise
 _MARGIN = 3.0  # the factor within which a sketch knows a singular value
 
 
@@ -47,6 +48,7 @@ class _Analysis:
         self.n = self.R.shape[0]
         self.largest, self.smallest = extremes(self.backend, self.R)
         self.noise = reduction.noise * self.largest
+        self.doubt = max(self.noise, _DOUBT * self.backend.roundoff(self.backend.real) * self.largest)
 
     def basis(self, rcond: float | None) -> Array | None:
         """The directions to keep, as `Preconditioner.basis`."""
@@ -54,7 +56,7 @@ class _Analysis:
             self._check_gram()
         if rcond == 0 and not self._exactly_singular():
             return None
-        basis = None if self.smallest > SAFETY * self.noise else self._without_noise()
+        basis = None if self.smallest > SAFETY * self.doubt else self._without_noise()
         return self._with_cutoff(rcond, basis) if rcond else basis
 
     def _exactly_singular(self) -> bool:
@@ -74,16 +76,32 @@ class _Analysis:
     def _without_noise(self) -> Array | None:
         backend, xp = self.backend, self.xp
         _, values, Vh = xp.linalg.svd(self.R, full_matrices=False)
-        rank = int(np.count_nonzero(backend.to_host(values) > self.noise))
+        V, on_host = backend.adjoint(Vh), backend.to_host(values)
+        rank, sure = (int(np.count_nonzero(on_host > level)) for level in (self.noise, self.doubt))
+        if 0 < sure < rank:
+            rank = sure + self._confirmed(V[:, :sure] / values[:sure], V[:, sure:rank], on_host[sure:rank])
         if rank == self.n:
             return None
-        V = backend.adjoint(Vh)
+        self.noise = max(self.noise, 2 * float(on_host[rank]))
         if self.route.sample is not None:
             self._check_null(V[:, rank:])
         if rank == 0:
             return V[:, :0]
         uncertainty = self.noise * backend.norms((V[:, :rank] / values[:rank]).T)
         return minimum_norm_basis(backend, self.R, self.scale, V[:, rank:], uncertainty, self.noise)
+
+    def _confirmed(self, M: Array, doubtful: Array, values: Host) -> int:
+        """How many of these singular values A itself has, the rest being the factor's own rounding.
+
+        That rounding also tilts their vectors, so each is first corrected along M, the well determined directions.
+        """
+        backend, scale = self.backend, self.scale[:, None]
+        G = self.A.gradient(doubtful / scale, None)[0]
+        if self.penalty is not None:
+            G = G - self.penalty.apply_adjoint(self.penalty.apply(doubtful / scale))
+        corrected = doubtful + M @ (backend.adjoint(M) @ (G / scale))
+        real = np.flatnonzero(self._image(corrected / scale) > values / _MARGIN)
+        return int(real[-1]) + 1 if real.size else 0
 
     def _check_null(self, null: Array) -> None:
         """A sketch can lose a direction that a few rows carry. Random mixtures expose any such one."""
@@ -119,7 +137,7 @@ class _Analysis:
         V = backend.adjoint(xp.linalg.svd(unscaled, full_matrices=False)[2])[:, :rank]
         return orthonormalize(backend, self.scale[:, None] * V) if rank else V
 
-    def _image(self, X: Array) -> Array:
+    def _image(self, X: Array) -> Host:
         """The norm of each column of [A; L]X, on the host."""
         squares = self.A.gradient(X, None)[1]
         if self.penalty is not None:

@@ -40,6 +40,8 @@ class Backend:
     rates = Rates(read=3e9, sketch=1e9, gram=3e10, qr=1e10, latency=1e-3)
     block_elements = 2**20
     """The size of a temporary block of A."""
+    block_rows = 2**13
+    """The most rows in such a block. On constant columns, QR's rounding grows in proportion to them."""
     sketch_by_cholesky = True
     """Whether to try a sketch's Gram matrix before its QR factorization."""
 
@@ -191,7 +193,7 @@ class Backend:
 
     def spans(self, m: int, n: int, at_least: int = 1) -> Iterator[slice]:
         """Split m rows of n entries into blocks."""
-        height = max(at_least, self.block_elements // max(n, 1), 1)
+        height = max(at_least, min(self.block_elements // max(n, 1), self.block_rows))
         return (slice(start, min(start + height, m)) for start in range(0, m, height))
 
     def block(self, A: Array, s: Array | None, rows: slice) -> Array:

@@ -187,7 +187,7 @@ class Matrix(ABC):
 
     def column_norms(self) -> Host:
         """The norm of each column, for entries of any size; not finite where an entry is not."""
-        norms = (self.backend.safe_norms(block) for _, block in self.blocks())
+        norms = (self.backend.safe_norms(block) for _, block in self.blocks(at_least=2**17 // self.shape[1] + 1))
         return self.backend.to_host(reduce(self.backend.xp.hypot, norms))
 
     def sample(self, count: int) -> "Matrix | None":

@@ -45,7 +45,7 @@ def conclude(
 class Watchdog:
     """Notices a defect that grows, or that no longer falls."""
 
-    _PATIENCE = 12  # iterations in which to halve; the slowest recommended variant takes about four
+    _PATIENCE = 7  # iterations in which to halve; the slowest of the paper's settings takes about four
 
     def __init__(self, defect: Host) -> None:
         self._mark = defect

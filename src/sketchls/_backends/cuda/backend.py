@@ -25,6 +25,7 @@ class CudaBackend(Backend):
     # Unmeasured: guesses from the data sheet of an A100. Only their ratios matter.
     rates = Rates(read=1e12, sketch=8e11, gram=5e12, qr=5e11, latency=5e-4)
     block_elements = 2**24
+    block_rows = 2**22
     sketch_by_cholesky = False
     fused_columns = 8
     """The most right-hand sides for the gradient kernel. More are better served by matrix products."""
