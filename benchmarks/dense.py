@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
@@ -205,20 +206,18 @@ def shapes(scale):
         for cond in (10, 1e9):
             A = random_problem(max(m, n) + 1, min(m, n), cond=cond).A[1:]
             A, b = A if m >= n else A.T.copy(), np.random.default_rng(0).standard_normal(m)
-            repeats = 3 if A.size > 500_000 else 9
-            mine, theirs = (min(_warm_time(SOLVERS[name], A, b) for _ in range(repeats)) for name in ("auto", NUMPY))
+            mine, theirs = (_warm_time(partial(SOLVERS[name], A, b)) for name in ("auto", NUMPY))
             row += [f"{1e3 * mine:.2f}", f"{1e3 * theirs:.2f}", f"{mine / (1.3 * theirs + 1e-3):.2f}"]
         rows.append(row)
     print("\n## Small and square problems: milliseconds, and our share of the allowance\n")
     table(["shape", "κ = 10: auto", "NumPy", "share", "κ = 1e9: auto", "NumPy", "share"], rows)
 
 
-def _warm_time(solver, A, b):
+def _warm_time(function):
+    """The best of consecutive calls, for about a third of a second."""
     settle()
-    solver(A, b)
-    start = time.perf_counter()
-    solver(A, b)
-    return time.perf_counter() - start
+    times = timeit.repeat(function, number=1, repeat=2)
+    return min(times + timeit.repeat(function, number=1, repeat=int(0.3 / min(times))))
 
 
 def start_up(scale):
