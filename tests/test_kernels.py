@@ -68,6 +68,17 @@ def test_the_gram_matrix_by_blas(order, rng, monkeypatch):
         assert_close(found, expected)
 
 
+@pytest.mark.parametrize("dtype", "dD")
+def test_orders_too_large_for_syrk(dtype, rng, monkeypatch):
+    monkeypatch.setattr(backend, "_SYRK_LIMIT", 7)
+    cpu, M = CpuBackend(), gaussian(rng, (60, 17), dtype)
+    G = cpu.gram(M)
+    assert_close(G, M.conj().T @ M)
+    assert_close(cpu.cholesky(G), np.linalg.cholesky(G, upper=True))
+    G[-1, -1] = 0
+    assert cpu.cholesky(G) is None
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_the_bits_do_not_depend_on_the_threads(order, rng, monkeypatch):
     monkeypatch.setattr(dense, "_WINDOW_BYTES", 2**21)

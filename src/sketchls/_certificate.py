@@ -18,16 +18,18 @@ from sketchls._typing import Array, Host
 def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:
     """‖A‖_F/w = √(‖b‖² + ‖A‖_F²‖x‖²), by which errors in the residual are made relative."""
     size = np.hypot(b_norm, M.frobenius * x_norm)
-    return np.where(size == 0, 1, size)
+    return np.asarray(size + (size == 0))
 
 
 def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size: Host, u: float) -> Host:
     """The estimate for each column of G = Aᴴr, given defect = ‖MᴴG‖ and the `problem_size`."""
     backend = M.backend
+    bound = defect / size
+    if bound.max() <= u:  # leaving out the shift gives an upper bound, and one below u will do
+        return np.asarray(bound)
     shifts = M.frobenius * r_norm / size
     damped = np.array(defect, dtype=float)
-    # Without the shift this is an upper bound, which will do if it is below u or the shift is negligible.
-    pending = np.isfinite(shifts) & (shifts > M.smallest / 2) & (defect > u * size)
+    pending = np.isfinite(shifts) & (shifts > M.smallest / 2) & (bound > u)
     while pending.any():
         # Shifts within a factor of two share a factorization, at a cost of at most √2 in the estimate.
         group = pending & (shifts <= 2 * shifts[pending].min())
@@ -35,4 +37,4 @@ def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size
         Y = backend.solve_triangular(M.shifted(shift), M.restrict(G), adjoint=True)
         damped[group] = backend.to_host(backend.norms(Y))[group]
         pending &= ~group
-    return damped / size
+    return np.asarray(damped / size)

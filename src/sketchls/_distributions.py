@@ -53,7 +53,7 @@ class Sketch(ABC):
                 SA = backend.cast(matrix.sketch(self._draw(seed, size, m, NNZ)), matrix.dtype)
             else:
                 SA = backend.zeros((size, n), matrix.dtype)
-            if not backend.to_host(backend.xp.all(backend.xp.isfinite(SA))):
+            if not backend.all_finite(SA):
                 operand.check_finite()
                 raise ValueError("A's entries are so large that their sums overflow. Scale A down.")
             return operand.restore(SA[:, 0] if vector else SA)

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import numpy as np
-
 from sketchls._errors import GramTooCoarse, Inadequate
 from sketchls._methods import METHODS
 from sketchls._monitor import Monitor
@@ -145,8 +143,8 @@ class Driver:
             if reduction.route.gram and not reduction.source.find_nonfinite():
                 raise GramTooCoarse from None  # only the squares overflowed
             raise OutOfRange from None
-        scale, limit = backend.to_host(triangle.scale), float(backend.xp.finfo(backend.real).max) ** 0.9
-        if not 1 / limit < scale.min() <= scale.max() < limit:
+        scale, limit = backend.to_host(triangle.scale).tolist(), float(backend.xp.finfo(backend.real).max) ** 0.9
+        if not 1 / limit < min(scale) <= max(scale) < limit:
             raise OutOfRange
         M, y = precondition(reduction, triangle, task.penalty, self.rcond)
         return Factor(reduction, task.penalty, M), M.apply(y) if has_B else None
@@ -164,7 +162,7 @@ def _seminormal(problem: Problem, reduction: Reduction, SB: Tall, rounds: int) -
 
 def _in_range(problem: Problem, x0: Array) -> bool:
     """Whether the squares of x0's residual are finite. A start that is so far off is no start at all."""
-    return bool(np.isfinite(problem.fetch(problem.M.norms(1e10 * x0))).all())
+    return problem.backend.all_finite(problem.M.norms(1e10 * x0))
 
 
 def _within_subspace(problem: Problem, factor: Factor, x0: Array) -> Array:

@@ -118,7 +118,7 @@ class Plan:
         least = max(4 * n, 128)
         most = max(least, min(m // 2, self._rows_within(max(self.A.costs(self.k).sketch_bytes, 2**23))))
         sizes = least * (most / least) ** (np.arange(13) / 12)
-        return round(sizes[np.argmin(self._seconds(sizes))])
+        return round(float(sizes[np.argmin(self._seconds(sizes))]))
 
     def _paper_size(self, a: float, multiple: int) -> int:
         """The paper's balance of the factorization against the passes, counting the entries that A stores."""

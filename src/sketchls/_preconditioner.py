@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from sketchls._backends import Backend
+from sketchls._cached import cached
 from sketchls._typing import Array
 
 
@@ -39,7 +39,7 @@ class Preconditioner:
         """‖A‖_F, with unit columns."""
         return math.sqrt(self.rank)
 
-    @cached_property
+    @cached
     def _gram(self) -> Array:
         return self.backend.gram(self.R)
 

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sketchls._backends import Backend
+from sketchls._cached import cached
 from sketchls._certificate import karlson_walden, problem_size
 from sketchls._matrices import Matrix
 from sketchls._penalty import Penalty
@@ -42,12 +42,12 @@ class Point:
     M: Preconditioner
     u: float
 
-    @property
+    @cached
     def bound(self) -> Host:
         """An upper bound on `backward_error` that costs nothing."""
         return self.defect / self.size
 
-    @cached_property
+    @cached
     def backward_error(self) -> Host:
         return karlson_walden(self.M, self.G, self.defect, self.r_norm, self.size, self.u)
 
@@ -72,10 +72,6 @@ class Problem:
     def backend(self) -> Backend:
         return self.A.backend
 
-    def fetch(self, *rows: Array) -> Host:
-        """Bring several real k-vectors to the host, in one transfer."""
-        return self.backend.to_host(self.backend.xp.stack(rows)).astype(float, copy=False)
-
     def size(self, x_norm: Host) -> Host:
         return problem_size(self.M, x_norm, self.b_norm)
 
@@ -92,7 +88,7 @@ class Problem:
         if self.C is not None:
             G = G + self.C
         c = M.apply_adjoint(G)
-        norms = self.fetch(backend.norms(c), M.norms(x), squares, misfit, *also)
+        norms = backend.fetch(backend.norms(c), M.norms(x), squares, misfit, *also)
         defect, x_norm, (r_norm, misfit) = norms[0], norms[1], np.sqrt(norms[2:4])
         return Point(x, G, c, defect, x_norm, r_norm, misfit, self.size(x_norm), M, self.u), norms[4:]
 

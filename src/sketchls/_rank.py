@@ -124,7 +124,7 @@ class _Analysis:
         if basis is None and self.smallest * scale.min() > clear * self.largest * scale.max():
             return None
         unscaled = self.R * (self.scale / float(scale.max()))
-        values = backend.to_host(xp.linalg.svdvals(unscaled))
+        values = backend.singular_values(unscaled)
         rank = int(np.count_nonzero(values > rcond * values[0]))
         if rank == (self.n if basis is None else basis.shape[1]) and (
             rank == 0 or self.route.exact or values[rank - 1] > _MARGIN * rcond * values[0]

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from sketchls._cached import cached
 from sketchls._errors import GramTooCoarse
 from sketchls._matrices import Dense, Matrix
 from sketchls._penalty import Penalty
@@ -94,7 +94,7 @@ class Reduction:
         M, rhs = (self.A.backend.cast(part, dtype) for part in self._summary)
         return (self._by_cholesky if self.route.gram else self._by_householder)(M, rhs, penalty)
 
-    @cached_property
+    @cached
     def _summary(self) -> tuple[Array, Array]:
         """The Gram matrix and (SA)ᴴSB, or else R and QᴴSB."""
         backend, xp, n = self.A.backend, self.A.backend.xp, self.A.shape[1]
@@ -105,7 +105,7 @@ class Reduction:
             if R.shape[0] < n:
                 R = xp.concat([R, backend.zeros((n - R.shape[0], R.shape[1]), R.dtype)])
             M, rhs = R[:, :n], R[:, n:]
-        if not backend.to_host(xp.all(xp.isfinite(M))):
+        if not backend.all_finite(M):
             raise NotFinite
         return M, rhs
 

@@ -45,7 +45,7 @@ class RightHandSide:
         norms = A.beside(B).column_norms()
         if not np.isfinite(norms).all():
             if found := A.beside(B).find_nonfinite():
-                raise nonfinite_error(place("b", *found[: b.ndim]), found[2])
+                raise nonfinite_error(place("b", *found[:2][: b.ndim]), found[2])
             raise ValueError("b is so large that its norm overflows. Scale b down.")
         B, norms, unit = _near_one(A, B, norms)
         if A.row_scale is not None:
@@ -69,14 +69,14 @@ class RightHandSide:
 
     def check_representable(self, X: Array) -> None:
         """Refuse a solution that overflows its type, or underflows as a whole."""
-        backend, limits = self.operand.backend, self.operand.backend.xp.finfo(self.dtype)
-        peaks = backend.to_host(backend.xp.max(backend.xp.abs(X), axis=0)).astype(float)
-        sizes = peaks * self.unit
-        if np.any(sizes > float(limits.max)) or np.any((peaks > 0) & (sizes < float(limits.smallest_normal))):
-            raise ValueError(
-                f"The solution is too {'large' if sizes.max() > 1 else 'small'} for {self.dtype}. "
-                "Bring the sizes of A and b closer together."
-            )
+        backend = self.operand.backend
+        limits, peaks = backend.xp.finfo(self.dtype), backend.to_host(backend.xp.max(abs(X), axis=0))
+        for peak, unit in zip(peaks.tolist(), self.unit.tolist(), strict=True):
+            if peak * unit > float(limits.max) or (peak > 0 and peak * unit < float(limits.smallest_normal)):
+                raise ValueError(
+                    f"The solution is too {'large' if peak * unit > 1 else 'small'} for {self.dtype}. "
+                    "Bring the sizes of A and b closer together."
+                )
 
     def per_column(self, values: Host) -> Any:
         """A float for a vector b, and otherwise an array of the caller's library."""
@@ -86,7 +86,8 @@ class RightHandSide:
 
 
 def _near_one(A: Matrix, B: Tall, norms: Host) -> tuple[Tall, Host, Host]:
-    backend, unit = A.backend, power_of_two(norms)
-    if backend.roundoff(backend.real) < 1e-10 and 1 / _AS_IT_IS < unit.min() <= unit.max() < _AS_IT_IS:
-        return B, norms.astype(float), np.ones(unit.shape)
+    backend = A.backend
+    if backend.roundoff(backend.real) < 1e-10 and all(1 / _AS_IT_IS < norm < _AS_IT_IS for norm in norms.tolist()):
+        return B, norms, np.ones(len(norms))
+    unit = power_of_two(norms)
     return B / backend.from_host(unit), norms / unit, unit

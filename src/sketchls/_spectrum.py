@@ -19,7 +19,7 @@ def extremes(backend: Backend, R: Array) -> tuple[float, float]:
     """Estimates of the largest and the smallest singular value of a square upper triangular R."""
     xp = backend.xp
     if R.shape[0] <= _SMALL:
-        values = backend.to_host(xp.linalg.svdvals(R))
+        values = backend.singular_values(R)
         return float(values[0]), float(values[-1])
     v = _power_method(backend, R, lambda v: R @ v, lambda v: backend.adjoint(backend.adjoint(v) @ R))
     largest, pivot = backend.to_host(xp.stack([backend.norms(R @ v)[0], xp.min(xp.abs(xp.linalg.diagonal(R)))]))

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sketchls._cached import cached
 from sketchls._distributions import Sketch
 from sketchls._driver import Driver, Factor, OutOfRange, Result, Task
 from sketchls._inputs import Operand
@@ -114,7 +114,7 @@ class System:
         penalty = penalty and Penalty(backend, penalty.root[: self.m], uniform=True)
         return Task(None, backend.conj(self.A.gather(rhs.B)), penalty, rhs.norms, rhs.B.dtype, u)
 
-    @cached_property
+    @cached
     def _transpose(self) -> Matrix:
         T, scale = self.A.transpose(), self.A.row_scale
         return T if scale is None else ScaledColumns(T, self.A.gather(scale))

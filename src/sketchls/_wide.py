@@ -95,5 +95,5 @@ def _evaluate(task: Task, factor: Factor, z: Tall, y: Array) -> _Iterate:
         x_norm = backend.xp.hypot(x_norm, backend.norms(slack))
     in_range = backend.norms(M.restrict(residual))
     rows = [in_range, x_norm, backend.norms(task.C / M.scale[:, None]), backend.safe_norms(misfit)]
-    in_range, x_norm, b_norm, misfit_norm = backend.to_host(backend.xp.stack(rows)).astype(float)
+    in_range, x_norm, b_norm, misfit_norm = backend.fetch(*rows)
     return _Iterate(z, y, residual, misfit_norm, in_range / problem_size(M, x_norm, b_norm))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,6 +47,9 @@ class Backend:
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
         self.device = device
+        double = "float64" in xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
+        # The working precision: double wherever the device has it, whatever the data's precision.
+        self.real, self.complex = (xp.float64, xp.complex128) if double else (xp.float32, xp.complex64)
 
     # The device
 
@@ -63,16 +65,6 @@ class Backend:
         """Fail at once, rather than half way through, if `need` bytes are not to be had."""
         if need > 2**26 and (free := self.free_memory()) is not None and need > free:
             raise MemoryError(f"{what} needs {need / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are free. {remedy}")
-
-    @cached_property
-    def real(self) -> DType:
-        """The working precision: double wherever the device has it, whatever the data's precision."""
-        known = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
-        return known.get("float64", self.xp.float32)
-
-    @cached_property
-    def complex(self) -> DType:
-        return self.xp.complex64 if self.real == self.xp.float32 else self.xp.complex128
 
     def is_complex(self, dtype: DType) -> bool:
         return bool(self.xp.isdtype(dtype, "complex floating"))
@@ -105,6 +97,13 @@ class Backend:
             return np.from_dlpack(x)
         except (BufferError, RuntimeError, TypeError, ValueError):
             return np.asarray(to_device(x, "cpu"))
+
+    def fetch(self, *rows: Array) -> Host:
+        """Bring several real arrays of one shape to the host, in one transfer and in double precision."""
+        return self.to_host(self.xp.stack(rows)).astype(float, copy=False)
+
+    def all_finite(self, x: Array) -> bool:
+        return bool(self.to_host(self.xp.all(self.xp.isfinite(x))))
 
     # Small dense algebra
 
@@ -149,6 +148,9 @@ class Backend:
         spread = x * (ratio + 1)
         return spread - (spread - x)
 
+    def product(self, M: Array, X: Array) -> Array:
+        return M @ X
+
     def gram(self, M: Array) -> Array:
         """MᴴM."""
         return self.adjoint(M) @ M
@@ -168,7 +170,7 @@ class Backend:
             R = self.adjoint(self.xp.linalg.cholesky(G))
         except (np.linalg.LinAlgError, RuntimeError):
             return None
-        return R if self.to_host(self.xp.all(self.xp.isfinite(R))) else None
+        return R if self.all_finite(R) else None
 
     def solve_triangular(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
         """R⁻¹B or R⁻ᴴB for a nonsingular upper triangular R, of the same type as the matrix B."""
@@ -178,6 +180,9 @@ class Backend:
         if adjoint:
             return xp.flip(xp.linalg.solve(xp.flip(self.adjoint(R)), xp.flip(B, axis=0)), axis=0)
         return xp.linalg.solve(R, B)
+
+    def singular_values(self, M: Array) -> Host:
+        return self.to_host(self.xp.linalg.svdvals(M))
 
     def pivots(self, M: Array) -> Host:
         """The order in which QR with column pivoting takes M's columns."""
@@ -211,7 +216,8 @@ class Backend:
         G = squares = 0
         for rows in self.spans(*A.shape):
             block = self.block(A, s, rows)
-            R = -(block @ X) if B is None else B[rows, :] - block @ X
+            R = self.product(block, -X)
+            R = R if B is None else B[rows, :] + R
             G = G + self.adjoint(self.adjoint(R) @ block)
             squares = squares + self.squares(R)
         return G, squares
@@ -219,7 +225,7 @@ class Backend:
     def normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
         """AᴴA and AᴴB."""
         G = H = 0
-        for rows in self.spans(*A.shape, at_least=A.shape[1]):
+        for rows in self.spans(A.shape[0], A.shape[1], at_least=A.shape[1]):
             block = self.block(A, s, rows)
             G = G + self.gram(block)
             H = H + self.adjoint(self.adjoint(B[rows, :]) @ block)
@@ -228,7 +234,7 @@ class Backend:
     def sparse_sign(self, A: Array, s: Array | None, S: SignPattern) -> Array:
         """SA. The standard has no scatter, so each round gathers one more term for every row of SA."""
         SA = self.zeros((S.size, A.shape[1]), self.working(A.dtype))
-        for rows in self.spans(*A.shape, at_least=2 * S.size):
+        for rows in self.spans(A.shape[0], A.shape[1], at_least=2 * S.size):
             block = self.block(A, s, rows)
             for sources, values in zip(*_rounds(S, rows), strict=True):
                 terms = self.xp.take(block, self.from_host(sources), axis=0)

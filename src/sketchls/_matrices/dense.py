@@ -53,6 +53,6 @@ def dense_costs(A: Matrix, k: int, slowdown: float = 1.0) -> Costs:
         gradient=rates.latency + slowdown * read + 4 * products * (k - 1) / rates.gram,
         sketch=lambda nnz: slowdown * nnz * (size + 64 * m) / rates.sketch,
         gram=read + products * (n + 2 * k) / rates.gram,
-        qr=4 * read + 2 * products * (n + 2 * k) / rates.qr,
+        qr=4 * (size + 32 * m) / rates.read + 2 * products * (n + 2 * k) / rates.qr,
         sketch_bytes=0.08 * size,
     )

@@ -37,7 +37,7 @@ def correct(problem: Problem, start: Point, steps: Iterator[Step], goal: Goal, m
         step = next(steps)
         dx = M.apply(step.y)
         x = start.x + dx
-        defect, stretch, x_norm, dx_norm = problem.fetch(step.defect, step.stretch, M.norms(x), M.norms(dx))
+        defect, stretch, x_norm, dx_norm = problem.backend.fetch(step.defect, step.stretch, M.norms(x), M.norms(dx))
         pending = ~(defect <= goal(x_norm, dx_norm))
         stuck = watchdog.stuck(defect) & pending
         if M.distortion and np.any(stuck | (pending & (stretch > 4 / (1 - M.distortion)))):

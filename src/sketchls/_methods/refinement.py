@@ -26,6 +26,8 @@ def refine(problem: Problem, x: Array, monitor: Monitor, solver: Solver) -> Outc
 
     point = best = problem.at(x)
     monitor.record(x, point.bound)
+    if _within(point, min(tol, SLACK * u)):
+        return Outcome(point, converged=True)
     setbacks = 0
     while not (_within(best, tol) or monitor.exhausted or setbacks == 2):
         previous = point
@@ -45,4 +47,4 @@ def refine(problem: Problem, x: Array, monitor: Monitor, solver: Solver) -> Outc
 
 
 def _within(point: Point, tol: float) -> bool:
-    return bool(np.all(point.bound <= tol) or np.all(point.backward_error <= tol))
+    return bool(point.bound.max() <= tol or point.backward_error.max() <= tol)

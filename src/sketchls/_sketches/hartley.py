@@ -1,11 +1,11 @@
 """The subsampled randomized trigonometric transform, on the Hartley transform."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from sketchls._backends import Backend
+from sketchls._cached import cached
 from sketchls._typing import Array, Host
 
 
@@ -21,7 +21,7 @@ class HartleySample:
     size: int
     length: int
 
-    @cached_property
+    @cached
     def _draws(self) -> tuple[Host, Host, Host]:
         rng = np.random.default_rng(self.seed)
         shuffle = rng.permutation(self.length)

@@ -13,6 +13,7 @@ from sketchls._typing import DType, Host
 SMALL = 2**18
 """Up to this many entries A is in cache and BLAS is as quick as a kernel, so Numba is not even imported."""
 _MANY_VECTORS = 32  # beyond this a pass is bound by arithmetic, which is what BLAS is for
+_SYRK_LIMIT = 8192  # OpenBLAS 0.3.30's threaded syrk, and its potrf with it, crashes at order 20,000
 _NARROW = 320  # up to this many columns our Gram kernel beats BLAS, which splits columns among its threads
 
 
@@ -21,6 +22,7 @@ class CpuBackend(Backend):
 
     def __init__(self, threads: int | None = None) -> None:
         super().__init__(np, "cpu")
+        self.real, self.complex = np.dtype(np.float64), np.dtype(np.complex128)
         self._threads = threads
 
     @property
@@ -31,7 +33,10 @@ class CpuBackend(Backend):
         return machine.free_memory()
 
     def is_complex(self, dtype: DType) -> bool:
-        return np.dtype(dtype).kind == "c"
+        return bool(dtype.kind == "c")
+
+    def working(self, *dtypes: DType) -> DType:
+        return self.complex if "c" in [dtype.kind for dtype in dtypes] else self.real
 
     def floating(self, dtype: DType) -> DType:
         return np.promote_types(dtype, np.float32) if dtype.kind in "fc" else np.dtype(np.float64)
@@ -42,7 +47,22 @@ class CpuBackend(Backend):
     def to_host(self, x: Host) -> Host:
         return np.asarray(x)
 
+    def fetch(self, *rows: Host) -> Host:
+        return np.array(rows)
+
+    def all_finite(self, x: Host) -> bool:
+        return bool(np.isfinite(x).all())
+
+    def product(self, M: Host, X: Host) -> Any:
+        return M.dot(X) if M.shape[1] == 1 else M @ X  # matmul does not give an outer product to BLAS
+
+    def singular_values(self, M: Host) -> Any:
+        _, values, _, info = get_lapack_funcs("gesdd", (M,))(M, compute_uv=False)
+        return super().singular_values(M) if info else values
+
     def squares(self, M: Host) -> Any:
+        if M.size < 4096:
+            return np.vecdot(M.T, M.T).real
         return np.einsum("ij,ij->j", self.conj(M), M).real
 
     def safe_norms(self, M: Host) -> Any:
@@ -50,7 +70,7 @@ class CpuBackend(Backend):
         return norms if all(1e-140 < norm < 1e140 for norm in norms.tolist()) else super().safe_norms(M)
 
     def gram(self, M: Host) -> Any:
-        if M.size <= SMALL // 8:
+        if M.size <= SMALL // 8 and M.shape[1] <= _SYRK_LIMIT:
             return super().gram(M)
         return _hermitian(_add_gram(M, None))
 
@@ -66,11 +86,22 @@ class CpuBackend(Backend):
         V, T, _ = geqrt(min(size, 32 if size < 256 else 96), _column_major(M, B.dtype), overwrite_a=True)
         if B.size:
             B = gemqrt(V[:, :size], T, B, trans="C" if self.is_complex(B.dtype) else "T")[0]
-        return np.concatenate([np.triu(V[:size]), B[:size]], axis=1)
+        both = np.concatenate([V[:size], B[:size]], axis=1)
+        both[np.arange(size)[:, None] > np.arange(both.shape[1])] = 0
+        return both
 
     def cholesky(self, G: Host) -> Host | None:
-        R, info = get_lapack_funcs("potrf", (G,))(G)
-        return None if info else R
+        if len(G) <= _SYRK_LIMIT:
+            R, info = get_lapack_funcs("potrf", (G,))(G)
+            return None if info else R
+        R, top, rest = np.zeros(G.shape, G.dtype, order="F"), slice(_SYRK_LIMIT), slice(_SYRK_LIMIT, None)
+        if (corner := self.cholesky(G[top, top])) is None:
+            return None
+        R[top, top], R[top, rest] = corner, self.solve_triangular(corner, G[top, rest], adjoint=True)
+        if (corner := self.cholesky(G[rest, rest] - self.gram(R[top, rest]))) is None:
+            return None
+        R[rest, rest] = corner
+        return R
 
     def solve_triangular(self, R: Host, B: Host, *, adjoint: bool = False) -> Any:
         if R.flags.f_contiguous:
@@ -109,7 +140,7 @@ class CpuBackend(Backend):
     def _normal_equations_by_blas(self, A: Host, s: Host | None, B: Host) -> tuple[Host, Host]:
         """All in SciPy's BLAS: to alternate with NumPy's would set their threads against each other."""
         G, H, gemm = None, 0, get_blas_funcs("gemm", (B,))
-        for rows in self.spans(*A.shape, at_least=2 * A.shape[1]):
+        for rows in self.spans(A.shape[0], A.shape[1], at_least=2 * A.shape[1]):
             block = self.block(A, s, rows)
             by_rows = block.strides[1] == block.itemsize
             block = np.asarray(block, order="C" if by_rows else "F")
@@ -128,6 +159,8 @@ def explicit(S: SignPattern, m: int) -> Any:
 
 def _add_gram(M: Host, G: Host | None) -> Any:
     """Add one triangle of MᴴM to G, which `_hermitian` completes."""
+    if M.shape[1] > _SYRK_LIMIT:
+        return np.triu(get_blas_funcs("gemm", (M,))(1, M, M, trans_a=2)) + (0 if G is None else G)
     update = get_blas_funcs("herk" if M.dtype.kind == "c" else "syrk", (M,))
     accumulate = {} if G is None else {"beta": 1, "c": G, "overwrite_c": True}
     if M.flags.f_contiguous:
@@ -149,6 +182,8 @@ def _substitute(T: Host, B: Host, lower: bool, trans: int) -> Any:
 
 def _column_major(M: Host, dtype: DType) -> Host:
     """A copy for LAPACK to overwrite. Transposing a few rows at a time keeps them in cache."""
+    if M.size <= 2**15:
+        return np.array(M, dtype, order="F")
     copy = np.empty(M.shape, dtype, order="F")
     height = len(M) if abs(M.strides[0]) < abs(M.strides[1]) else max(128, 2**15 // M.shape[1])
     for start in range(0, len(M), height):

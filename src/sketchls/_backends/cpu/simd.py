@@ -69,7 +69,7 @@ def load(_: Any, p: Any, offset: Any) -> Any:
     """p[offset : offset + WIDTH]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _widen(builder, builder.load(_vector_at(builder, *args, context.get_value_type(p.dtype)), align=1))
+        return _widen(builder, builder.load(_vector_at(builder, args[0], args[1], context.get_value_type(p.dtype)), align=1))
 
     return vector(p, types.int64), emit
 
@@ -94,7 +94,8 @@ def gather(_: Any, p: Any, offset: Any, stride: Any, count: Any) -> Any:
     """p[offset + lane·stride] in the first `count` lanes. The others repeat the last of those."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, first, step, last = *args[:3], builder.sub(args[3], _I64(1))
+        address, first, step, valid = args
+        last = builder.sub(valid, _I64(1))
         lanes = (builder.select(builder.icmp_signed("<", lane, last), lane, last) for lane in map(_I64, range(WIDTH)))
         addresses = (builder.gep(builder.gep(address, [builder.mul(lane, step)]), [first]) for lane in lanes)
         return _widen(builder, _lanes(builder, list(map(builder.load, addresses))))
