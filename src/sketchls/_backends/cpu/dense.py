@@ -97,7 +97,7 @@ def sparse_sign(A: Host, s: Host | None, S: SignPattern, threads: int) -> Host:
     window = (_WINDOW_BYTES if in_place(A) else 2**23) // (n * A.itemsize)
     for rows in split(m, max(1, min(window, 2**20))):
         a, scale = flatten(A[rows]), _scale(s, rows, factor=S.magnitude)
-        add = _gather if a.across == 1 and a.n > 2 * WIDTH else _scatter
+        add = _scatter_entries if a.n <= 4 else _gather if a.across == 1 and a.n > 16 else _scatter
         add(a, scale, replace(S, offset=S.offset + rows.start), SA.view(np.float64), threads)
     return SA
 
@@ -141,3 +141,11 @@ def _scatter(a: Flat, scale: Host, S: SignPattern, SA: Host, threads: int) -> No
             SA[:, columns] += tile[:, :count]
 
     list(parallel_map(fill, split(a.n, WIDTH), threads))
+
+
+def _scatter_entries(a: Flat, scale: Host, S: SignPattern, SA: Host, threads: int) -> None:
+    def fill(band: int) -> None:
+        codes = _draw(S, band, np.empty(a.m, np.int32))
+        sketch_kernels.by_entries(a.data, a.down, a.across, a.n, scale, codes, SA)
+
+    list(parallel_map(fill, range(S.nnz), threads))

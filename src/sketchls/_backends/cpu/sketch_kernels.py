@@ -5,7 +5,7 @@ A code is 2·index + 1 for a negative entry of S, and 2·index for a positive on
 
 import numpy as np
 
-from sketchls._backends.cpu.jit import helper, kernel
+from sketchls._backends.cpu.jit import kernel
 from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefetch, splat, store
 from sketchls._backends.pattern import GOLDEN, MIX_1, MIX_2
 from sketchls._typing import Host
@@ -13,24 +13,18 @@ from sketchls._typing import Host
 _SIGNS = np.array([1.0, -1.0])
 
 
-@helper
-def code(seed: np.uint64, size: int, nnz: int, column: int, band: int) -> int:
-    """The code of the row in which a column of S has its entry in `band`, as `SignPattern` defines it."""
-    h = seed + np.uint64(column * nnz + band + 1) * GOLDEN
-    h = (h ^ (h >> np.uint64(30))) * MIX_1
-    h = (h ^ (h >> np.uint64(27))) * MIX_2
-    h ^= h >> np.uint64(31)
-    top = band * size // nnz
-    height = np.uint64((band + 1) * size // nnz - top)
-    row = top + np.int64(((h >> np.uint64(32)) * height) >> np.uint64(32))
-    return 2 * row + np.int64(h & np.uint64(1))  # type: ignore[return-value]
-
-
 @kernel
 def draw(seed: np.uint64, size: int, nnz: int, first: int, band: int, codes: Host) -> None:
-    """The codes of one band, for the columns of S from `first` on."""
+    """The codes of the rows that one band hits, for the columns of S from `first` on. See `SignPattern`."""
+    top = np.uint64(band * size // nnz)
+    height = np.uint64((band + 1) * size // nnz) - top
     for i in range(len(codes)):
-        codes[i] = code(seed, size, nnz, first + i, band)
+        h = seed + np.uint64((first + i) * nnz + band + 1) * GOLDEN
+        h = (h ^ (h >> np.uint64(30))) * MIX_1
+        h = (h ^ (h >> np.uint64(27))) * MIX_2
+        h ^= h >> np.uint64(31)
+        row = top + (((h >> np.uint64(32)) * height) >> np.uint64(32))
+        codes[i] = (row << np.uint64(1)) | (h & np.uint64(1))
 
 
 @kernel
@@ -51,7 +45,7 @@ def invert(codes: Host, top: int, ends: Host, sources: Host) -> None:
 def by_rows(A: Host, ld: int, n: int, s: Host, sources: Host, start: int, ends: Host, SA: Host) -> None:
     """Gather the rows of a row-major A into some rows of SA, which stay in cache meanwhile."""
     a, out = pointer(A), pointer(SA)
-    whole, ahead, last = n - n % WIDTH, 1 + 512 // n, len(sources) - 1
+    whole, ahead, last = n - n % WIDTH, 2 + 512 // n, len(sources) - 1
     for row in range(len(ends)):
         target = row * n
         for t in range(start, ends[row]):
@@ -80,3 +74,13 @@ def by_columns(A: Host, down: int, across: int, n: int, s: Host, codes: Host, ti
             target = targets[band * m + i]
             at = (target >> 1) * WIDTH
             store(out, at, fma(splat(signs[target & 1] * weight), entries, load(out, at)))
+
+
+@kernel
+def by_entries(A: Host, down: int, across: int, n: int, s: Host, codes: Host, SA: Host) -> None:
+    """Scatter an A that is too narrow for vectors, as b usually is, into one band of SA."""
+    a, out, signs = pointer(A), pointer(SA), pointer(_SIGNS)
+    for i in range(len(codes)):
+        at, weight = (codes[i] >> 1) * n, signs[codes[i] & 1] * s[i]
+        for j in range(n):
+            out[at + j] += weight * a[i * down + j * across]
