@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import accumulate
 from typing import Any, cast
 from uuid import uuid4
@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from sketchls._arrays import is_instance
 from sketchls._backends import CPU, backend_of
 from sketchls._backends.cpu.backend import CpuBackend
+from sketchls._cached import cached
 from sketchls._matrices.base import Costs, Matrix
 from sketchls._matrices.dense import Dense, dense_costs
 from sketchls._matrices.partitioned import Job, Partitioned, T
@@ -44,7 +45,7 @@ class Chunked(Partitioned):
             )
         return cls(_tidy(array))
 
-    @cached_property
+    @cached
     def array(self) -> Any:
         """A in chunks of whole rows."""
         return self._given if self._given.numblocks[1] == 1 else self._given.rechunk(("auto", -1), method="tasks")
@@ -92,7 +93,7 @@ class Chunked(Partitioned):
         def pick(A: Matrix, _: None, start: int) -> Array:
             return A.rows(slice(-start % step, None, step)).copy()
 
-        return Dense(self.backend, self._reduce(pick, lambda *parts: np.concatenate(parts)))
+        return Dense(self.backend, self._reduce(pick, lambda *parts: backend_of(parts[0]).xp.concat(parts)))
 
     def costs(self, k: int) -> Costs:
         costs, chunks = dense_costs(self, k), self.array.numblocks[0]
@@ -126,7 +127,7 @@ class Chunked(Partitioned):
             layer[key := (name, len(layer))] = task
             return key
 
-        root = tree_reduce(partial(node, partial(_quietly, combine)), (node(*task) for task in tasks))
+        root = tree_reduce(partial(node, partial(_join, combine)), (node(*task) for task in tasks))
         return cast(T, Delayed(root, HighLevelGraph.from_collections(name, layer, inputs), layer=name).compute())
 
 
@@ -148,6 +149,6 @@ def _work(job: Job[T], start: int, chunk: Array, row_scale: Array | None, B: Arr
         return job(Dense(backend, chunk).weighted(row_scale), B, start)
 
 
-def _quietly(combine: Callable[[T, T], T], first: T, second: T) -> T:
-    with CPU.context():
+def _join(combine: Callable[[T, T], T], first: T, second: T) -> T:
+    with np.errstate(all="ignore"):  # a worker has not inherited the solve's context
         return combine(first, second)

@@ -1,12 +1,12 @@
 """A sparse matrix of SciPy or CuPy."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Protocol, cast
 
 import numpy as np
 
 from sketchls._backends import Backend
+from sketchls._cached import cached
 from sketchls._matrices.base import Costs, Matrix
 from sketchls._matrices.dense import Dense, dense_costs
 from sketchls._sketches import SignPattern
@@ -42,7 +42,7 @@ class Sparse(Matrix):
                 raise ValueError(f"{name} is a malformed {matrix.format.upper()} matrix: {flaw}. Build it again.")
         return cls(backend, matrix)
 
-    @cached_property
+    @cached
     def _csr(self) -> Any:
         return self._passes.csr(self._matrix)
 
@@ -94,7 +94,7 @@ class Sparse(Matrix):
             sketch_bytes=self.stored * (backend.itemsize(self.dtype) + 4),
         )
 
-    @cached_property
+    @cached
     def _pairs(self) -> float:
         """The sum of the rows' squared lengths, estimated from some thousands of them."""
         m, starts = self.shape[0], self._csr.indptr
