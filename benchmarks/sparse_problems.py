@@ -1,0 +1,115 @@
+"""The sparse benchmark: sketchls beside its peers, in one run.
+
+    python benchmarks/sparse_problems.py         # the paper's problem, and an ill-conditioned one
+    python benchmarks/sparse_problems.py spqr    # beside SuiteSparseQR, which needs about 8 kB a row
+    python benchmarks/sparse_problems.py huge    # 100,000,000×20,000; about 18 GB of memory
+
+SuiteSparseQR comes from Debian's libsuitesparse-dev and libopenblas-dev, and `pip install sparseqr`.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from measure import best_time, machine, peak_memory, table
+from scipy.sparse.linalg import lsmr
+
+import sketchls
+from sketchls.problems import sparse_problem
+
+
+def normal_equations(A, b):
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor((A.T @ A).toarray()), A.T @ b)
+
+
+def suitesparse_qr(A, b):
+    import sparseqr
+
+    return sparseqr.solve(scipy.sparse.coo_matrix(A), b)
+
+
+def ours(method):
+    return lambda A, b: sketchls.solve(A, b, method=method).x
+
+
+SOLVERS = {
+    **{method: ours(method) for method in ("auto", "spir", "iterative_sketching", "iterative_sketching_momentum")},
+    "lsmr": lambda A, b: lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=300)[0],
+    "normal equations": normal_equations,
+    "SuiteSparseQR": suitesparse_qr,
+}
+
+
+def measure(solve):
+    """The best time, the peak extra memory and x. A solver that takes many seconds runs only once."""
+    results = []
+    memory = peak_memory(lambda: results.append(best_time(lambda: results.append(solve()), 1)))
+    x, seconds = results
+    return min(seconds, best_time(solve, 2)) if seconds < 5 else seconds, memory, x
+
+
+def certificates(A, b, xs):
+    return sketchls.backward_error(A, np.tile(b[:, None], len(xs)), np.column_stack(xs))
+
+
+def stewart_bounds(A, b, xs):
+    """‖Aᵀr‖/(‖A‖_F‖r‖) is at least the backward error, and needs no factor."""
+    return [np.linalg.norm(A.T @ r) / np.linalg.norm(A.data) / np.linalg.norm(r) for r in (b - A @ x for x in xs)]
+
+
+def compare(title, solvers, certify):
+    """Print the figures of each solver, which takes no arguments. `certify` is given all their solutions."""
+    times, memories, xs = zip(*map(measure, solvers.values()), strict=True)
+    print(f"\n## {title}\n")
+    table(
+        ["solver", "seconds", "extra memory, MB", "backward error"],
+        [
+            [name, f"{seconds:.2f}", f"{memory / 1e6:,.0f}", f"{error:.0e}"]
+            for name, seconds, memory, error in zip(solvers, times, memories, certify(xs), strict=True)
+        ],
+    )
+
+
+def race(title, A, b, names, certify=certificates):
+    for name in names:  # compiles and imports what is needed
+        SOLVERS[name](*sparse_problem(20_000, 50))
+    solvers = {name: partial(SOLVERS[name], A, b) for name in names}
+    compare(f"{A.shape[0]:,}×{A.shape[1]:,}, {title} ({A.nnz:,} entries)", solvers, partial(certify, A, b))
+
+
+def paper(m=3_000_000):
+    race("the paper's problem", *sparse_problem(m), [name for name in SOLVERS if name != "SuiteSparseQR"])
+
+
+def ill_conditioned(m=3_000_000):
+    A, b = sparse_problem(m)
+    A = A @ scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(1000, 1000))
+    race("times a second difference", A, b, ["auto", "lsmr", "normal equations"])
+
+
+def spqr(m=1_000_000):
+    names = ["auto", "iterative_sketching", "iterative_sketching_momentum", "SuiteSparseQR"]
+    race("the paper's problem", *sparse_problem(m), names)
+
+
+def huge(m=100_000_000):
+    race("the paper's problem", *sparse_problem(m, 20_000), ["auto", "lsmr"], stewart_bounds)
+
+
+def main():
+    parts = {part.__name__: part for part in (paper, ill_conditioned, spqr, huge)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["paper", "ill_conditioned"], help=", ".join(parts))
+    parser.add_argument("--rows", type=int)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(machine())
+    for name in options.parts:
+        parts[name](*[options.rows] if options.rows else [])
+
+
+if __name__ == "__main__":
+    main()
