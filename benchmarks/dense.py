@@ -1,6 +1,6 @@
 """The dense benchmark: sketchls beside its peers, in one run.
 
-    python benchmarks/dense.py                       # everything; about 10 GB of memory
+    python benchmarks/dense.py                       # everything; about 17 GB of memory
     python benchmarks/dense.py --only shapes passes  # some parts
     python benchmarks/dense.py --scale 0.1           # a tenth of the rows
     python benchmarks/dense.py --device cuda
@@ -63,6 +63,7 @@ SOLVERS = {
     "gelsy": lambda A, b: scipy.linalg.lstsq(A, b, lapack_driver="gelsy", check_finite=False)[0],
     NUMPY: lambda A, b: np.linalg.lstsq(A, b)[0],
 }
+CONTENDERS = ["auto", "spir", "normal equations", "geqrt", NUMPY]
 
 
 def problems(scale):
@@ -245,19 +246,22 @@ def main():
     names = [*problems(1), *parts]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, help="default: all on two problems, five on the rest")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows")
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--plot", metavar="PNG", help="draw the speed-ups")
     options = parser.parse_args()
-    chosen = [problem for name, problem in problems(options.scale).items() if name in options.only]
+    chosen = {name: problem for name, problem in problems(options.scale).items() if name in options.only}
     if options.device == "cuda":
         import on_gpu
 
-        on_gpu.main(chosen)
+        on_gpu.main(chosen.values())
         return
     print(machine())
-    times = dict(race(title, *make(), options.solvers) for title, make in chosen)
+    times = dict(
+        race(title, *make(), options.solvers or (SOLVERS if name in ("narrow", "medium") else CONTENDERS))
+        for name, (title, make) in chosen.items()
+    )
     if options.plot:
         from chart import draw
 

@@ -225,7 +225,7 @@ class Backend:
     def normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
         """AᴴA and AᴴB."""
         G = H = 0
-        for rows in self.spans(A.shape[0], A.shape[1], at_least=A.shape[1]):
+        for rows in self.spans(A.shape[0], A.shape[1], at_least=min(8 * A.shape[1], 4096)):
             block = self.block(A, s, rows)
             G = G + self.gram(block)
             H = H + self.adjoint(self.adjoint(B[rows, :]) @ block)

@@ -70,9 +70,9 @@ class CpuBackend(Backend):
         return norms if all(1e-140 < norm < 1e140 for norm in norms.tolist()) else super().safe_norms(M)
 
     def gram(self, M: Host) -> Any:
-        if M.size <= SMALL // 8 and M.shape[1] <= _SYRK_LIMIT:
+        if M.shape[1] <= _SYRK_LIMIT:
             return super().gram(M)
-        return _hermitian(_add_gram(M, None))
+        return self.adjoint(M).copy() @ M  # NumPy would recognise a view, and call syrk
 
     def nonzero(self, x: Host) -> Any:
         return x + (x == 0)
@@ -122,10 +122,8 @@ class CpuBackend(Backend):
         return dense.gradient(A, s, X, B, self.threads)
 
     def normal_equations(self, A: Host, s: Host | None, B: Host) -> tuple[Host, Host]:
-        if A.size <= SMALL:
+        if A.size <= SMALL or A.shape[1] + B.shape[1] > _NARROW or self.is_complex(A.dtype):
             return super().normal_equations(A, s, B)
-        if A.shape[1] + B.shape[1] > _NARROW or self.is_complex(A.dtype):
-            return self._normal_equations_by_blas(A, s, B)
         from sketchls._backends.cpu import dense
 
         return dense.normal_equations(A, s, B, self.threads)
@@ -137,17 +135,6 @@ class CpuBackend(Backend):
 
         return dense.sparse_sign(A, s, S, self.threads)
 
-    def _normal_equations_by_blas(self, A: Host, s: Host | None, B: Host) -> tuple[Host, Host]:
-        """All in SciPy's BLAS: to alternate with NumPy's would set their threads against each other."""
-        G, H, gemm = None, 0, get_blas_funcs("gemm", (B,))
-        for rows in self.spans(A.shape[0], A.shape[1], at_least=2 * A.shape[1]):
-            block = self.block(A, s, rows)
-            by_rows = block.strides[1] == block.itemsize
-            block = np.asarray(block, order="C" if by_rows else "F")
-            G = _add_gram(block, G)
-            H = H + (gemm(1, block.T, B[rows].conj()).conj() if by_rows else gemm(1, block, B[rows], trans_a=2))
-        return _hermitian(G), np.asarray(H)
-
 
 def explicit(S: SignPattern, m: int) -> Any:
     """The m columns of S that meet a small array, as a SciPy matrix."""
@@ -155,23 +142,6 @@ def explicit(S: SignPattern, m: int) -> Any:
 
     rows, values = S.entries(0, m)
     return csc_array((values.ravel(), rows.ravel(), np.arange(m + 1) * S.nnz), shape=(S.size, m))
-
-
-def _add_gram(M: Host, G: Host | None) -> Any:
-    """Add one triangle of MᴴM to G, which `_hermitian` completes."""
-    if M.shape[1] > _SYRK_LIMIT:
-        return np.triu(get_blas_funcs("gemm", (M,))(1, M, M, trans_a=2)) + (0 if G is None else G)
-    update = get_blas_funcs("herk" if M.dtype.kind == "c" else "syrk", (M,))
-    accumulate = {} if G is None else {"beta": 1, "c": G, "overwrite_c": True}
-    if M.flags.f_contiguous:
-        return update(1, M, trans=2, **accumulate)
-    return update(1, M.conj().T, **accumulate)
-
-
-def _hermitian(upper: Any) -> Host:
-    G = upper + upper.conj().T
-    np.fill_diagonal(G, upper.diagonal())
-    return np.asarray(G)
 
 
 def _substitute(T: Host, B: Host, lower: bool, trans: int) -> Any:

@@ -69,7 +69,9 @@ def load(_: Any, p: Any, offset: Any) -> Any:
     """p[offset : offset + WIDTH]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _widen(builder, builder.load(_vector_at(builder, args[0], args[1], context.get_value_type(p.dtype)), align=1))
+        return _widen(
+            builder, builder.load(_vector_at(builder, args[0], args[1], context.get_value_type(p.dtype)), align=1)
+        )
 
     return vector(p, types.int64), emit
 

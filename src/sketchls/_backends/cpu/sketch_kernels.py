@@ -1,11 +1,13 @@
-"""The sparse sign sketch of a real dense A. Each entry of SA adds its terms in the order of A's rows.
+"""The sparse sign sketch of a real dense A. The order of each sum does not depend on the threads.
 
 A code is 2·index + 1 for a negative entry of S, and 2·index for a positive one.
 """
 
+from typing import Any
+
 import numpy as np
 
-from sketchls._backends.cpu.jit import kernel
+from sketchls._backends.cpu.jit import helper, kernel
 from sketchls._backends.cpu.simd import WIDTH, fma, gather, load, pointer, prefetch, splat, store
 from sketchls._backends.pattern import GOLDEN, MIX_1, MIX_2
 from sketchls._typing import Host
@@ -41,24 +43,39 @@ def invert(codes: Host, top: int, ends: Host, sources: Host) -> None:
         ends[row] += 1
 
 
+@helper
+def _term(sources: Any, s: Any, t: int, stop: int, ld: int) -> Any:
+    """Where the t-th source row starts, and its weight. From `stop` on, the last row repeats with no weight."""
+    code = sources[min(t, stop - 1)]
+    return (code >> 1) * ld, s[code >> 1] * (1 - 2 * (code & 1)) * (t < stop)
+
+
 @kernel
 def by_rows(A: Host, ld: int, n: int, s: Host, sources: Host, start: int, ends: Host, SA: Host) -> None:
-    """Gather the rows of a row-major A into some rows of SA, which stay in cache meanwhile."""
-    a, out = pointer(A), pointer(SA)
-    whole, ahead, last = n - n % WIDTH, 2 + 512 // n, len(sources) - 1
+    """Gather the rows of a row-major A into some rows of SA, four at a time while the next four are fetched."""
+    a, out, scale, codes = pointer(A), pointer(SA), pointer(s), pointer(sources)
+    whole, ahead, last = n - n % WIDTH, 4 * (1 + 128 // n), len(sources) - 1
     for row in range(len(ends)):
-        target = row * n
-        for t in range(start, ends[row]):
-            i, upcoming = sources[t] >> 1, sources[min(t + ahead, last)] >> 1
-            prefetch(pointer(s), upcoming)
-            weight = s[i] * (1 - 2 * (sources[t] & 1))
+        target, stop = row * n, ends[row]
+        for t in range(start, stop, 4):
+            (i0, w0), (i1, w1) = _term(codes, scale, t, stop, ld), _term(codes, scale, t + 1, stop, ld)
+            (i2, w2), (i3, w3) = _term(codes, scale, t + 2, stop, ld), _term(codes, scale, t + 3, stop, ld)
+            u = min(t + 4, stop) + ahead - 4
+            n0, n1 = codes[min(u, last)] >> 1, codes[min(u + 1, last)] >> 1
+            n2, n3 = codes[min(u + 2, last)] >> 1, codes[min(u + 3, last)] >> 1
+            for upcoming in (n0, n1, n2, n3):
+                prefetch(scale, upcoming)
+                prefetch(a, upcoming * ld + n - 1)
             for j in range(0, whole, WIDTH):
-                prefetch(a, upcoming * ld + j)
-                store(out, target + j, fma(splat(weight), load(a, i * ld + j), load(out, target + j)))
-            prefetch(a, upcoming * ld + n - 1)
+                prefetch(a, n0 * ld + j)
+                prefetch(a, n1 * ld + j)
+                prefetch(a, n2 * ld + j)
+                prefetch(a, n3 * ld + j)
+                total = fma(splat(w1), load(a, i1 + j), fma(splat(w0), load(a, i0 + j), load(out, target + j)))
+                store(out, target + j, fma(splat(w3), load(a, i3 + j), fma(splat(w2), load(a, i2 + j), total)))
             for j in range(whole, n):
-                out[target + j] += weight * a[i * ld + j]
-        start = ends[row]
+                out[target + j] += w0 * a[i0 + j] + w1 * a[i1 + j] + w2 * a[i2 + j] + w3 * a[i3 + j]
+        start = stop
 
 
 @kernel
