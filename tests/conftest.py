@@ -1,11 +1,10 @@
-import importlib
-from collections.abc import Callable
-from dataclasses import dataclass
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit below covers it)
+from libraries import Library, gpu_library, strict_library
 from threadpoolctl import threadpool_limits
 
 from sketchls._backends.cpu import backend as cpu
@@ -37,36 +36,6 @@ def kernels(monkeypatch):
     monkeypatch.setattr(cpu, "SMALL", 0)
 
 
-@dataclass
-class Library:
-    put: Callable
-    to_numpy: Callable
-
-    def get(self, x):
-        """x as a NumPy array, after checking that it is of this library and on its device."""
-        like = self.put(np.zeros(1, np.float32))
-        assert type(x) is type(like)
-        assert x.device == like.device
-        return self.to_numpy(x)
-
-
-def strict_library(device):
-    xp = pytest.importorskip("array_api_strict")
-    return Library(
-        lambda x: xp.asarray(x, device=xp.Device(device)),
-        lambda x: np.from_dlpack(x.to_device(xp.Device("CPU_DEVICE"))),
-    )
-
-
-def gpu_library():
-    try:
-        cupy = importlib.import_module("cupy")
-        cupy.zeros(1)
-    except (ImportError, RuntimeError):
-        pytest.skip("needs a GPU")
-    return Library(cupy.asarray, cupy.asnumpy)
-
-
 @pytest.fixture(params=["numpy", "strict", "torch", "jax", "cupy"])
 def library(request):
     """Every array library in turn. NumPy, PyTorch and JAX reach the Numba kernels, and `strict` the portable code."""
@@ -90,3 +59,22 @@ def library(request):
 def single_only():
     """A device that has no double precision."""
     return strict_library("no_float64")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _refuse_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refuse_skip((yield))
+
+
+def _refuse_skip(report):
+    """CI installs everything, so there a missing library is a failure. A GPU and the public data it cannot install."""
+    if report.skipped and os.environ.get("SKETCHLS_STRICT_SKIPS"):
+        reason = str(report.longrepr)
+        if "needs a GPU" not in reason and "public test data" not in reason:
+            report.outcome, report.longrepr = "failed", f"skipped in CI: {reason}"
+    return report
