@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from libraries import gpu_library
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,10 +24,11 @@ def test_the_examples_run(page, gpu, tmp_path, monkeypatch):
     if gpu:
         gpu_library()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
+    pyplot.switch_backend("Agg")
     namespace = {}
     for code in blocks(page, gpu):
         exec(compile(code, page.name, "exec"), namespace)
+    pyplot.close("all")
     assert any("sketchls" in code for code in blocks(page, gpu))
 
 

@@ -30,7 +30,7 @@ LAYOUTS = {
     "columns": lambda A: fenced(A, "F"),
     "reversed": lambda A: fenced(A, "F")[::-1],
     "strided": lambda A: np.repeat(A, 2, axis=1)[:, ::2],
-    "broadcast": lambda A: np.broadcast_to(A[:1], A.shape),
+    "broadcast": lambda A: np.broadcast_to(np.round(9 * A[:1]) + 99, A.shape),  # whole, so equal terms sum exactly
 }
 
 

@@ -1,4 +1,6 @@
 import importlib
+import os
+import subprocess
 import sys
 import tracemalloc
 
@@ -11,7 +13,6 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sketchls.problems import random_problem
 from sketchls.sklearn import SketchedLinearRegression, SketchedRidge
@@ -43,9 +44,18 @@ def assert_same_fit(ours, theirs, tolerance):
     assert relative_error(*fits) <= tolerance if fits[1].any() else not fits[0].any()
 
 
-@parametrize_with_checks([SketchedLinearRegression(), SketchedRidge()])
-def test_the_estimator_contract(estimator, check):
-    check(estimator)
+def test_check_estimator():
+    """In a process of its own, since one check runs only if SciPy was imported with its Array API switch on."""
+    script = """
+from sklearn.utils.estimator_checks import check_estimator
+from sketchls.sklearn import SketchedLinearRegression, SketchedRidge
+results = check_estimator(SketchedLinearRegression()) + check_estimator(SketchedRidge())
+assert len(results) > 80 and all(result["status"] == "passed" for result in results)
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], env={**os.environ, "SCIPY_ARRAY_API": "1"}, capture_output=True
+    )
+    assert run.returncode == 0, run.stderr.decode()
 
 
 @pytest.mark.parametrize("design", DESIGNS)

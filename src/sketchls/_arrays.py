@@ -11,6 +11,8 @@ from sketchls._backends.dlpack import Restore, borrow, unchanged
 from sketchls._errors import ShapeError
 from sketchls._typing import Array, Host
 
+_ENCODE = "Drop it, or encode it as numbers, for example with pandas.get_dummies."
+
 
 def is_instance(x: Any, module: str, *names: str) -> bool:
     """`isinstance`, without importing a module that the caller cannot have used."""
@@ -65,7 +67,7 @@ def _from_objects(array: Host, name: str) -> Host:
     for position, value in enumerate(values):
         if not isinstance(value, numbers.Number | np.bool_):
             where = place(name, *map(int, np.unravel_index(position, array.shape)))
-            raise TypeError(f"{where} is {value!r}, which is not a number. Encode or drop text and other objects.")
+            raise TypeError(f"{where} is {value!r}, which is not a number. {_ENCODE}")
     is_complex = any(isinstance(value, complex | np.complexfloating) for value in values)
     return np.array(values, complex if is_complex else float).reshape(array.shape)
 
@@ -87,9 +89,6 @@ def _from_series(series: Any, name: str) -> Host:
     if isinstance(dtype, np.dtype):
         return _numeric(series.to_numpy(), name)
     if dtype.kind not in "biuf":
-        raise TypeError(
-            f"{name} holds text or other non-numeric values ({dtype}). Drop it, or encode it as numbers, "
-            "for example with pandas.get_dummies."
-        )
+        raise TypeError(f"{name} holds text or other non-numeric values ({dtype}). {_ENCODE}")
     single = getattr(dtype, "numpy_dtype", None) == np.float32
     return np.asarray(series.to_numpy(np.float32 if single else np.float64, na_value=np.nan))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from sketchls._arrays import as_array, is_instance, nonfinite_error, place
 from sketchls._backends import CPU, Backend, backend_of
@@ -64,7 +65,8 @@ class Operand:
         if backend.is_complex(w.dtype):
             raise TypeError("weights is complex. Pass real numbers that are zero or more.")
         w = A.align(w, backend.real)
-        roots = w**0.5
+        # A negative weight becomes NaN, but quietly: Dask's workers do not share our error state.
+        roots = array_namespace(w).where(w < 0, w * np.nan, w) ** 0.5
         if not A.shape[0]:
             return roots, 1.0
         typical = A.beside(roots[:, None]).column_norms()[0] / A.shape[0] ** 0.5

@@ -41,6 +41,8 @@ class Backend:
     """The size of a temporary block of A."""
     block_rows = 2**13
     """The most rows in such a block. On constant columns, QR's rounding grows in proportion to them."""
+    gram_rows = 1
+    """The fewest rows in a block of a Gram matrix's sum."""
     sketch_by_cholesky = True
     """Whether to try a sketch's Gram matrix before its QR factorization."""
 
@@ -225,7 +227,7 @@ class Backend:
     def normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
         """AᴴA and AᴴB."""
         G = H = 0
-        for rows in self.spans(A.shape[0], A.shape[1], at_least=min(8 * A.shape[1], 4096)):
+        for rows in self.spans(A.shape[0], A.shape[1], at_least=max(A.shape[1], self.gram_rows)):
             block = self.block(A, s, rows)
             G = G + self.gram(block)
             H = H + self.adjoint(self.adjoint(B[rows, :]) @ block)

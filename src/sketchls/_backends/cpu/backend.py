@@ -19,6 +19,7 @@ _NARROW = 320  # up to this many columns our Gram kernel beats BLAS, which split
 
 class CpuBackend(Backend):
     rates = Rates(read=1.25e10, sketch=1e10, gram=3.5e10, qr=1.2e10, latency=2e-4)
+    gram_rows = 4096  # BLAS is slow on the short columns of a column-major block
 
     def __init__(self, threads: int | None = None) -> None:
         super().__init__(np, "cpu")
