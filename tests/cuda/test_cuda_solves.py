@@ -1,14 +1,12 @@
 """Whole solves through the real CUDA back end."""
 
-import runpy
-import sys
-
 import numpy as np
 import pytest
 from cuda_passes import TYPES, arrange
 from cuda_problems import SKETCH, assert_solves, problem, routes
 
 import sketchls
+from sketchls.__main__ import main
 from sketchls._backends.cuda import CudaBackend
 from sketchls._matrices import Dense
 from sketchls._plan import Plan
@@ -154,9 +152,8 @@ def test_a_nan_is_located(cupy, route):
         solve(cupy, A, b, **route)
 
 
-def test_the_command_line_race(cupy, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["sketchls", "--device", "cuda", "--rows", "3000", "--cols", "10"])
-    runpy.run_module("sketchls", run_name="__main__")
+def test_the_command_line_race(cupy, capsys):
+    main(["--device", "cuda", "--rows", "3000", "--cols", "10"])
     assert "cupy.linalg.lstsq" in capsys.readouterr().out
 
 
