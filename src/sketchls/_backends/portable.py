@@ -166,6 +166,11 @@ class Backend:
         both = self.triangle(self.xp.concat([self.cast(M, B.dtype), B], axis=1))
         return both[: min(M.shape), :]
 
+    def merge_triangles(self, upper: Array, lower: Array, n: int) -> Array:
+        """`triangle_of` for two blocks of rows together, given its result for each. R has n columns."""
+        both = self.xp.concat([upper, lower])
+        return self.triangle_of(both[:, :n], both[:, n:])
+
     def cholesky(self, G: Array) -> Array | None:
         """The upper triangular R with RᴴR = G, or None if G is not positive definite."""
         try:

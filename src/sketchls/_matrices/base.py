@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Self
 
 import numpy as np
@@ -158,15 +158,9 @@ class Matrix(ABC):
 
     def triangle(self, B: Tall) -> Array:
         """[R QᴴB] for the reduced Householder factorization A = QR, found a block of rows at a time."""
-        backend, xp = self.backend, self.backend.xp
-        n = self.shape[1]
+        backend, n = self.backend, self.shape[1]
         factors = (backend.triangle_of(block, B[rows, :]) for rows, block in self.blocks(at_least=8 * n))
-
-        def merge(upper: Array, lower: Array) -> Array:
-            both = xp.concat([upper, lower])
-            return backend.triangle_of(both[:, :n], both[:, n:])
-
-        return tree_reduce(merge, factors)
+        return tree_reduce(partial(backend.merge_triangles, n=n), factors)
 
     def map_rows(self, function: Callable[[Array], Array]) -> "Matrix":
         """The dense matrix whose blocks of rows are `function` of this one's."""
@@ -198,9 +192,8 @@ class Matrix(ABC):
         """The row, column and value of the first NaN or infinity."""
         backend = self.backend
         for rows, block in self.weighted(None).blocks():
-            finite = backend.xp.isfinite(block)
-            if not backend.to_host(backend.xp.all(finite)):
-                i, j = map(int, np.argwhere(~backend.to_host(finite))[0])
+            if not backend.all_finite(block):
+                i, j = map(int, np.argwhere(~backend.to_host(backend.xp.isfinite(block)))[0])
                 return rows.start + i, j, backend.to_host(block[i, j]).item()
         return None
 

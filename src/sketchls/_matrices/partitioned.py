@@ -54,9 +54,7 @@ class Partitioned(Matrix):
         n = self.shape[1]
 
         def merge(upper: Array, lower: Array) -> Array:
-            backend = backend_of(upper)
-            both = backend.xp.concat([upper, lower])
-            return backend.triangle_of(both[:, :n], both[:, n:])
+            return backend_of(upper).merge_triangles(upper, lower, n)
 
         return self._reduce(lambda A, B, _: A.triangle(B), merge, B)
 
