@@ -22,6 +22,7 @@ from sketchls import problems, stats
 from sketchls.sklearn import SketchedLinearRegression, SketchedRidge, SketchedRidgeCV
 
 MODULES = ["sketchls", "sketchls.plot", "sketchls.problems", "sketchls.sklearn", "sketchls.stats"]
+HALF = 12  # Of the rows, which is how many a stream has seen when it is stored.
 
 
 def public_callables():
@@ -68,7 +69,34 @@ def stored_objects():
             SketchedRidgeCV([0.01, 1.0]).fit(frame, b),
             SketchedRidgeCV([0.01, 1.0], cv=3).fit(A, B),
         ],
+        "accumulators": [
+            sketchls.Accumulator(intercept=intercept).add(*(part[:HALF] for part in whole))
+            for whole, intercept in streams(A, B, weights)
+        ],
+        "empty accumulators": [sketchls.Accumulator(intercept=True), sketchls.Accumulator().add(A[:0], b[:0])],
+        "estimators part-way": [
+            SketchedLinearRegression().partial_fit(frame[:HALF], b[:HALF]),
+            SketchedRidge(0.5).partial_fit(A[:HALF], B[:HALF], sample_weight=weights[:HALF]),
+            SketchedRidge([0.1, 2.0]).partial_fit(A[:HALF], B[:HALF]),
+        ],
+        "estimators with a ridge for each target": [
+            SketchedRidge([0.1, 2.0]).fit(A, B),
+            SketchedRidgeCV([1e-4, 0.1, 2.0], alpha_per_target=True).fit(A, B),
+        ],
     }
+
+
+def streams(A, B, weights):
+    """The arguments of `Accumulator.add` for all the rows, and whether there is an intercept."""
+    frame, b = pd.DataFrame(A, columns=["u", "v", "w"]), B[:, 0]
+    return [
+        ((A, b), False),
+        ((A, B, weights), True),
+        ((frame, pd.DataFrame(B, columns=["north", "south"])), True),
+        ((frame.astype({"v": np.float32}), b), True),
+        ((A.astype(np.float32), b.astype(np.float32)), False),
+        ((A * [1, 1j, 1], b), False),
+    ]
 
 
 if __name__ == "__main__":

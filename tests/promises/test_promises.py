@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from record import parameters
+from record import HALF, parameters, streams
 from reference import centred_fit
 from sklearn.base import clone
 
@@ -30,9 +30,15 @@ def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
 
 
-@pytest.fixture(params=["fc2032f"])
+@pytest.fixture(params=["fc2032f", "e1aed92"])
 def stored_since_version_2(request):
     """Version 2 of the format added intercepts, `Rows` and the statistics."""
+    return pickle.loads((Path(__file__).parent / request.param / "objects.pickle").read_bytes())
+
+
+@pytest.fixture(params=["e1aed92"])
+def stored_since_version_3(request):
+    """Version 3 added the accumulator, `partial_fit` and a ridge for each target."""
     return pickle.loads((Path(__file__).parent / request.param / "objects.pickle").read_bytes())
 
 
@@ -136,3 +142,75 @@ def test_cross_validated_estimators(stored_since_version_2):
             np.testing.assert_allclose(again.fit(X, y).predict(X), model.predict(X), rtol=1e-11)
             assert again.alpha_ == model.alpha_
             assert again.best_score_ == pytest.approx(model.best_score_, rel=1e-10)
+
+
+def lapack_fit(A, b, weights=None, *, intercept, ridge=0.0):
+    """Return x and c from LAPACK, in double precision."""
+    A, b = np.asarray(A) + np.float64(0), np.asarray(b) + np.float64(0)
+    m, n = A.shape
+    roots = np.ones(m) if weights is None else np.sqrt(weights)
+    upper = np.column_stack([np.full(m, float(intercept)), A]) * roots[:, None]
+    lower = np.sqrt(ridge) * np.eye(n, n + 1, 1)
+    right = np.concatenate([(b.T * roots).T, np.zeros((n, *b.shape[1:]))])
+    unknowns = np.linalg.lstsq(np.vstack([upper, lower]), right)[0]
+    return unknowns[1:], unknowns[0]
+
+
+def test_accumulators_solve_go_on_and_merge(stored_since_version_3):
+    stored = stored_since_version_3
+    cases = streams(stored["A"], stored["B"], stored["weights"])
+    for total, (whole, intercept) in zip(stored["accumulators"], cases, strict=True):
+        first, rest = [part[:HALF] for part in whole], [part[HALF:] for part in whole]
+        merged = total + sketchls.Accumulator(intercept=intercept).add(*rest)
+        continued = pickle.loads(pickle.dumps(total)).add(*rest)
+        for accumulator, rows in (total, first), (merged, whole), (continued, whole):
+            solution = accumulator.solve()
+            x, c = lapack_fit(*rows, intercept=intercept)
+            assert accumulator.rows == len(rows[0])
+            assert solution.x.dtype == sketchls.solve(*rows[:2]).x.dtype
+            tolerance = 1000 * np.finfo(solution.x.dtype).eps
+            np.testing.assert_allclose(solution.x, x, atol=tolerance)
+            np.testing.assert_allclose(solution.intercept, c, atol=tolerance)
+
+
+def test_accumulators_remember_their_columns(stored_since_version_3):
+    stored = stored_since_version_3
+    (frame, targets), _ = streams(stored["A"], stored["B"], stored["weights"])[2]
+    named = stored["accumulators"][2]
+    with pytest.raises(ValueError, match="order"):
+        named.add(frame[["w", "v", "u"]], targets)
+    with pytest.raises(ValueError, match="order"):
+        named.add(frame, targets[["south", "north"]])
+    assert named.rows == HALF
+
+
+def test_empty_accumulators(stored_since_version_3):
+    stored = stored_since_version_3
+    for total, intercept in zip(stored["empty accumulators"], (True, False), strict=True):
+        assert total.rows == 0
+        x, _ = lapack_fit(stored["A"], stored["B"][:, 0], intercept=intercept)
+        np.testing.assert_allclose(total.add(stored["A"], stored["B"][:, 0]).solve().x, x, atol=1e-13)
+
+
+def test_estimators_go_on_from_part_way(stored_since_version_3):
+    stored = stored_since_version_3
+    A, B, weights = stored["A"], stored["B"], stored["weights"]
+    data = [(pd.DataFrame(A, columns=["u", "v", "w"]), B[:, 0]), (A, B, weights), (A, B)]
+    for model, whole in zip(stored["estimators part-way"], data, strict=True):
+        X = whole[0]
+        so_far = clone(model).fit(*(part[:HALF] for part in whole))
+        np.testing.assert_allclose(model.predict(X), so_far.predict(X), atol=1e-12)
+        model.partial_fit(*(part[HALF:] for part in whole))
+        np.testing.assert_allclose(model.predict(X), clone(model).fit(*whole).predict(X), atol=1e-12)
+
+
+def test_estimators_with_a_ridge_for_each_target(stored_since_version_3):
+    stored = stored_since_version_3
+    A, B = stored["A"], stored["B"]
+    fixed, chosen = stored["estimators with a ridge for each target"]
+    for model, alphas in (fixed, fixed.alpha), (chosen, chosen.alpha_):
+        assert model.get_params().keys() == type(model)().get_params().keys()
+        np.testing.assert_allclose(clone(model).fit(A, B).predict(A), model.predict(A), atol=1e-12)
+        for j, alpha in enumerate(alphas):
+            x, c = lapack_fit(A, B[:, j], intercept=True, ridge=alpha)
+            np.testing.assert_allclose(model.predict(A)[:, j], A @ x + c, atol=1e-12)
