@@ -62,7 +62,10 @@ class Solution(Generic[ResultT]):
     method: str
     sketch_size: int
     history: Host
-    intercept: Any = 0.0  # also what a pickle without this field gets
+    # The defaults are also what a pickle without these fields gets.
+    intercept: Any = 0.0
+    forward_error: Any = None
+    groups: Any = None
 
     def __repr__(self) -> str:
         shown = self._summary()
