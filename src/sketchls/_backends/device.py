@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from array_api_compat import to_device
@@ -45,6 +45,9 @@ class Rates:
 class Device:
     """One device of an Array API library `xp`."""
 
+    is_accelerator = False
+    """Whether the device is a GPU, for which each launch and each copy to the host is dear."""
+
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
         self.device = device
@@ -72,10 +75,6 @@ class Device:
     def map(self, function: Callable[[slice], T], spans: list[slice]) -> Iterator[T]:
         """Yield `function` of each span of rows, in order. A few may be worked on at once, if the device gains so."""
         return map(function, spans)
-
-    def serial(self) -> Self:
-        """Return a back end like this one that starts no threads, for work that already runs side by side."""
-        return self
 
     def free_memory(self) -> int | None:
         """Return the bytes that can still be allocated, if that is known."""

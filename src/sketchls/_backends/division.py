@@ -6,14 +6,11 @@ This is the portable version. `_matrices/running` says what the results are for.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sketchls._backends.algebra import Algebra
 from sketchls._common import Array, DType, Host
-
-if TYPE_CHECKING:
-    from sketchls._backends.portable import Backend
 
 HEAVY_LEVERAGE = 1.0
 """A row whose quotient has a larger squared norm outweighs all the earlier rows in some direction."""
@@ -47,7 +44,7 @@ class Batch:
         """Return a view of some consecutive rows."""
         return self._selected(lambda x: x[rows, ...])
 
-    def take(self, backend: "Backend", indices: Host) -> "Batch":
+    def take(self, backend: Algebra, indices: Host) -> "Batch":
         """Return a copy of the rows with these indices."""
         chosen = backend.from_host(indices)
         return self._selected(lambda x: backend.xp.take(x, chosen, axis=0))
@@ -59,7 +56,7 @@ class Batch:
         n = self.A.shape[1]
         return replace(self, shift=shift[:n], target_shift=shift[n:])
 
-    def equations(self, backend: "Backend", dtype: DType) -> Array:
+    def equations(self, backend: Algebra, dtype: DType) -> Array:
         """Return [Z B] as a new array of this type."""
         Z = backend.cast(self.A, dtype)
         if self.shift is not None:
@@ -68,7 +65,7 @@ class Batch:
             Z = Z * self.scale[:, None]
         return backend.xp.concat([Z, self.targets(backend, dtype)], axis=1)
 
-    def targets(self, backend: "Backend", dtype: DType) -> Array:
+    def targets(self, backend: Algebra, dtype: DType) -> Array:
         """Return the right-hand sides in this type. They may be the caller's memory."""
         B = backend.cast(self.B, dtype)
         if self.target_shift is not None:
@@ -109,13 +106,13 @@ class Quotients:
     """The indices of the rows that were left out: those above `HEAVY_LEVERAGE`, and those where A is not finite."""
 
 
-def shifted_after_ones(backend: "Backend", A: Array, shift: Array) -> Array:
+def shifted_after_ones(backend: Algebra, A: Array, shift: Array) -> Array:
     """Return [1, A − shift], for an A in working precision."""
     ones = backend.xp.ones((A.shape[0], 1), dtype=A.dtype, device=backend.device)
     return backend.xp.concat([ones, A - shift], axis=1)
 
 
-def divide(backend: "Backend", batch: Batch, divisor: Divisor) -> Quotients:
+def divide(backend: Algebra, batch: Batch, divisor: Divisor) -> Quotients:
     """Return the sums of the batch's quotients."""
     xp = backend.xp
     n = divisor.R.shape[0]
@@ -135,7 +132,7 @@ def divide(backend: "Backend", batch: Batch, divisor: Divisor) -> Quotients:
     return Quotients(xp.concat([G, H], axis=1), growth_of(backend, G, divisor.probes), misfit, heavy)
 
 
-def growth_of(backend: "Backend", G: Array, probes: Array) -> float:
+def growth_of(backend: Algebra, G: Array, probes: Array) -> float:
     """Return an estimate of ‖G‖₂, for a positive semidefinite G whose entries are not huge."""
     once = G @ probes
     return largest_ratio(*backend.pair_to_host(once, G @ once))

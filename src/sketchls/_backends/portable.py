@@ -47,13 +47,6 @@ class Backend(Algebra):
     """Whether to try a sketch's Gram matrix before its QR factorization."""
     hosted_columns = 0
     """Up to this many columns, the solver's small algebra is better done on the host."""
-    single_rows = 0
-    """The most rows that `single_gram` may add up one after another in single precision, if that is many."""
-
-    @property
-    def is_accelerator(self) -> bool:
-        """Whether the device is a GPU, for which each launch and each copy to the host is dear."""
-        return self.hosted_columns > 0
 
     def rates_for(self, A: Array) -> Rates:
         """Return the `rates` for A's size and layout."""
@@ -158,7 +151,7 @@ class Backend(Algebra):
 
     def single_normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
         """Return AᴴA and AᴴB, from products in single precision."""
-        return centred_normal_equations(self, A, s, B)
+        return centred_normal_equations(self, self.single_gram, A, s, B)
 
     def single_gram(self, A: Array, s: Array | None, B: Array, factor: Host, shift: Host) -> Array:
         """Return the first n + 1 rows of the Gram matrix of [s·(A·factor + shift), B].
@@ -171,7 +164,7 @@ class Backend(Algebra):
         single = xp.complex64 if self.is_complex(working) else xp.float32
         factor = self.from_host(factor)
         shift = self.from_host(shift)
-        height = min(self.block_elements // n, self.single_rows or self.block_rows)
+        height = min(self.block_elements // n, self.block_rows)
         total = self.zeros((n + 1, n + B.shape[1]), working)
         for rows in split(m, max(n, height)):
             moved = self.block(A, None, rows) * factor + shift

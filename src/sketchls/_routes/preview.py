@@ -51,13 +51,9 @@ class Preview:
         """
         if self._is_rare.any() or not self.smallest:
             return math.inf
-        m = self._A.shape[0]
-        # A sum of h terms errs by √h roundings, and the errors of m/h such sums average out.
-        height = min(self._A.backend.single_rows, m)
-        rounding = _SUM_ROUNDING * max(1, height / (2 * math.sqrt(m)))
         least_mean = np.min(abs(self._rows.sum(axis=0)) / self._norms)
         centred = max(1 - least_mean**2 / len(self._rows), _LEAST_CENTRED)
-        return float(rounding * centred / self.smallest**2)
+        return float(_SUM_ROUNDING * centred / self.smallest**2)
 
     @property
     def unevenness(self) -> float:

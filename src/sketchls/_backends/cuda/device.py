@@ -26,6 +26,7 @@ _REDUCING_BLOCKS = 4  # on each multiprocessor: enough to keep the memory busy
 
 
 class CudaDevice(Backend):
+    is_accelerator = True
     block_elements = model.BLOCK_ELEMENTS
     least_elements = 2**22  # A card reads so many in the time of a few launches.
     block_rows = 2**22
