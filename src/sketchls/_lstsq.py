@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchls._autodiff import Call, Inputs, differentiator
-from sketchls._common import Array, DType, Seed, eager, is_instance
+from sketchls._common import Array, DType, Seed, ShapeError, eager, is_instance
 from sketchls._fitter import Fitter
 from sketchls._inputs import Operand, as_array, flag, fraction, read_together, seed_of
 from sketchls._iteration import Monitor
@@ -39,11 +39,12 @@ def lstsq(
     Parameters
     ----------
     a : (m, n) matrix
-        Anything that `solve` takes.
+        Any one matrix that `solve` takes.
     b : (m,) or (m, k) array
     rcond : float, optional
         Singular values up to `rcond` times the largest count as zero. The default is NumPy's, float64's eps times
-        max(m, n), which drops real signal when columns differ greatly in size. `solve` does not.
+        max(m, n), which drops real signal when columns differ greatly in size. `solve` does not. As in LAPACK,
+        a number that is not between 0 and 1, such as 0 itself, means half of that eps.
     singular_values : bool
         Whether to compute `s`, which takes a full QR factorization of `a`.
     rng : int, Generator or None
@@ -65,6 +66,7 @@ def lstsq(
     >>> x.round(3), residuals.round(3), rank, s
     (array([0.833, 1.5  ]), array([0.167]), 2, None)
     """
+    _refuse_stack(a)
     method = HOUSEHOLDER if flag(singular_values, "singular_values") else AUTO
     if differentiate := differentiator(a, b):
         if singular_values:
@@ -87,10 +89,24 @@ def lstsq(
     return x, residuals, solution.rank, s
 
 
+def _refuse_stack(a: Any) -> None:
+    """Raise an error if `a` has more than two axes, be it an array or nested lists."""
+    axes = 0
+    while isinstance(a, list | tuple) and a:
+        axes += 1
+        a = a[0]
+    axes += getattr(a, "ndim", 0)
+    if axes > 2:
+        raise ShapeError(f"a has a shape of {axes} axes, but lstsq takes one matrix. Pass a stack to sketchls.solve.")
+
+
 def _cutoff(rcond: Any, shape: tuple[int, ...]) -> Any:
+    """Return the number that means to the solver what `rcond` means to NumPy."""
     if rcond is None:
         return _EPS * max(shape, default=0)
-    if isinstance(rcond, numbers.Real) and (float(rcond) < 0 or float(rcond) >= 1):
+    if getattr(rcond, "shape", None) == ():  # an array of no axes, from any library
+        rcond = rcond.item()
+    if isinstance(rcond, numbers.Real) and (float(rcond) <= 0 or float(rcond) >= 1):
         return _EPS / 2  # LAPACK takes any number outside its range to mean the unit roundoff.
     return rcond
 

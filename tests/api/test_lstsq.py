@@ -56,3 +56,26 @@ def test_cutoffs(rcond):
 def test_shape_errors_are_linalg_errors(a, b):
     with pytest.raises(np.linalg.LinAlgError, match="shape"):
         lstsq(np.ones(a), np.ones(b))
+
+
+@pytest.mark.parametrize(
+    "rcond",
+    [0, -0.0, False, np.False_, np.int8(0), np.inf, np.float32(1e-9), np.array(1e-9), np.array(0), np.array(-1)],
+)
+def test_rcond_is_read_as_numpy_reads_it(rcond):
+    """The powers' singular values span 1e21, so each reading of the cutoff gives another rank."""
+    A = np.vander(np.linspace(1, 900, 45), 8)
+    b = np.cos(np.arange(45))
+    assert lstsq(A, b, rcond)[2] == np.linalg.lstsq(A, b, rcond)[2] < 8
+
+
+@pytest.mark.parametrize("rcond", [np.nan, "0.1", 1e-3j, np.array([1e-3, 1e-3])])
+def test_an_rcond_that_is_no_real_number_is_refused(rcond):
+    with pytest.raises((TypeError, ValueError), match="rcond"):
+        lstsq(np.eye(3), np.ones(3), rcond)
+
+
+@pytest.mark.parametrize("form", [np.asarray, list, np.ndarray.tolist])
+def test_a_stack_is_sent_to_solve(form):
+    with pytest.raises(np.linalg.LinAlgError, match=r"sketchls\.solve"):
+        lstsq(form(np.ones((2, 4, 3))), np.ones((2, 4)))
