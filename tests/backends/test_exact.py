@@ -1,5 +1,8 @@
 """Gradients with next to no rounding error, at an x where nearly everything cancels. The reference is in fractions."""
 
+import os
+import subprocess
+import sys
 from fractions import Fraction
 
 import numpy as np
@@ -76,3 +79,13 @@ def test_sparse(dtype, rng):
     A, x, b = polynomial_fit(rng, dtype, dtype, noise=1e-7)
     G, _ = SparseCpuBackend().csr_gradient(scipy.sparse.csr_array(A), None, x[:, None], b[:, None])
     assert_nearly_exact(G, A, x, b)
+
+
+@pytest.mark.slow
+def test_on_a_processor_with_no_fused_multiply_add(tmp_path):
+    """Numba is told to compile for the plainest processor of its family, and the tests above run again."""
+    pytest.importorskip("numba")
+    chosen = [f"{__file__}::{name}" for name in ("test_dense[d-d-C-True]", "test_dense[d-d-F-True]", "test_sparse[d]")]
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run([sys.executable, "-m", "pytest", "-q", *chosen], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stdout.decode()

@@ -32,6 +32,7 @@ from sketchls._backends.cpu.kernels.fused import (
 from sketchls._backends.cpu.kernels.jit import helper, kernel
 from sketchls._backends.cpu.kernels.simd import (
     WIDTH,
+    cancelling_fma,
     fma,
     load,
     offset,
@@ -57,7 +58,7 @@ def _add_product(pair: Any, entries: Any, factor: Any) -> Any:
     """Return a biased sum and what it has left out, with entries·factor added."""
     before, lost = pair
     after = fma(entries, factor, before)
-    return after, lost + fma(entries, factor, before - after)
+    return after, lost + cancelling_fma(entries, factor, before - after)
 
 
 @helper

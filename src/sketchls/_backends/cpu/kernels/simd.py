@@ -8,6 +8,7 @@ Each intrinsic returns its signature and a function that emits its code. Its doc
 """
 
 import operator
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -21,18 +22,22 @@ I32 = ir.IntType(32)
 I64 = ir.IntType(64)
 
 
-def _register_width() -> int:
-    """Return the doubles in a register. Narrower registers are used in pairs, since ARM has twice as many."""
-    features = config.CPU_FEATURES
+def _features() -> list[str]:
+    """Return LLVM's names for what the processor has, or for what Numba is told that it has."""
+    features: str | None = config.CPU_FEATURES
     if features is None:
         try:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:  # LLVM does not know how to ask this processor.
             features = ""
-    return 8 if "+avx512f" in features else 4
+    return features.split(",")
 
 
-WIDTH = _register_width()
+WIDTH = 8 if "+avx512f" in _features() else 4
+"""The doubles in a register. Narrower registers are used in pairs, since ARM has twice as many."""
+FUSES = "+fma" in _features() or platform.machine().lower() not in ("x86_64", "amd64")
+"""Whether the processor has a fused multiply-add. Only some of the x86 family lack it."""
+_UPPER_HALF = -(2**27)  # This mask leaves 26 of a double's 53 bits, so that products of halves are exact.
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -87,9 +92,30 @@ def emit_call(builder: Any, name: str, result: Any, arguments: list[Any], **flag
 
 
 def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a·b + c for three vectors of one type."""
+    """Return a·b + c for three vectors of one type. The product may be rounded first."""
     bits = 64 if a.type.element == ir.DoubleType() else 32
     return emit_call(builder, f"llvm.fmuladd.v{a.type.count}f{bits}", a.type, [a, b, c])
+
+
+def emit_cancelling_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c for three doubles, or vectors of them, without rounding the product."""
+    if FUSES:
+        suffix = f"v{a.type.count}f64" if isinstance(a.type, ir.VectorType) else "f64"
+        return emit_call(builder, f"llvm.fma.{suffix}", a.type, [a, b, c])
+    # Dekker's product. LLVM would call the C library for each lane, which takes a hundred times as long.
+    halves_of_b = _emit_halves(builder, b)
+    for half_of_a in _emit_halves(builder, a):
+        for half_of_b in halves_of_b:
+            c = builder.fadd(c, builder.fmul(half_of_a, half_of_b))
+    return c
+
+
+def _emit_halves(builder: Any, value: Any) -> tuple[Any, Any]:
+    """Return the leading bits of a double or a vector, and the rest."""
+    integers = ir.VectorType(I64, value.type.count) if isinstance(value.type, ir.VectorType) else I64
+    bits = builder.and_(builder.bitcast(value, integers), ir.Constant(integers, _UPPER_HALF))
+    upper = builder.bitcast(bits, value.type)
+    return upper, builder.fsub(value, upper)
 
 
 def emit_prefetch(builder: Any, address: Any) -> None:
@@ -229,13 +255,19 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def scalar_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a·b + c for three numbers. As in `fma`, there is one rounding wherever the processor allows."""
+def cancelling_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c where c takes away nearly all of the product, which `fma` need not get right.
+
+    The arguments are those of `fma`, or three numbers.
+    """
+    is_mixed = isinstance(a, Vector) and not isinstance(b, Vector)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit_call(builder, "llvm.fmuladd.f64", ir.DoubleType(), list(args))
+        factor = emit_broadcast(builder, args[1], a.lanes) if is_mixed else args[1]
+        return emit_cancelling_fma(builder, args[0], factor, args[2])
 
-    return types.float64(types.float64, types.float64, types.float64), emit
+    result = a if isinstance(a, Vector) else types.float64
+    return result(result, types.float64 if is_mixed else result, result), emit
 
 
 @intrinsic

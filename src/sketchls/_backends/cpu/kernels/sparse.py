@@ -12,7 +12,7 @@ from numba.extending import overload
 from sketchls._backends.cpu.kernels.control import claim
 from sketchls._backends.cpu.kernels.jit import helper, kernel
 from sketchls._backends.cpu.kernels.layout import Flat
-from sketchls._backends.cpu.kernels.simd import offset, pointer, prefetch, scalar_fma
+from sketchls._backends.cpu.kernels.simd import cancelling_fma, offset, pointer, prefetch
 from sketchls._backends.cpu.kernels.sketch import Index, sign
 from sketchls._common import Host
 
@@ -85,7 +85,7 @@ def _plus_product(high: Any, low: Any, a: Any, b: Any) -> Any:
 def _plus_real_product(high: float, low: float, a: float, b: float) -> tuple[float, float]:
     """Do as `_plus_product` does. A fused multiply-add gives the product's error, and Knuth's TwoSum the sum's."""
     product = a * b
-    product_error = scalar_fma(a, b, -product)
+    product_error = cancelling_fma(a, b, -product)
     after = high + product
     added = after - high
     sum_error = (high - (after - added)) + (product - added)
