@@ -19,6 +19,7 @@ import timeit
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
@@ -281,10 +282,7 @@ def main():
     options = parser.parse_args()
     chosen = {name: problem for name, problem in problems(options.scale).items() if name in options.only}
     if options.device == "cuda":
-        import on_gpu
-
-        on_gpu.main(chosen.values())
-        return
+        sys.exit(subprocess.call([sys.executable, Path(__file__).parent / "gpu" / "measure_card.py", "race"]))
     print(machine())
     results = dict(
         race(title, *make(), options.solvers or (SOLVERS if name == "medium" else CONTENDERS), options.times_only)

@@ -3,10 +3,9 @@
 Many of these methods do what the portable ones do, in fewer calls. That is much of the time of a small solve.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -75,11 +74,6 @@ class CpuAlgebra(Backend):
         if self._shares_blocks:
             return workers.parallel_map(function, spans, self.threads)
         return map(function, spans)
-
-    def serial(self) -> Self:
-        alone = copy.copy(self)
-        alone.fixed_threads = 1
-        return alone
 
     def free_memory(self) -> int | None:
         return machine.free_memory()
