@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from sketchls._autodiff.call import Call, Inputs
 from sketchls._autodiff.jax_host import on_host, spec, to_numpy
 from sketchls._autodiff.jax_memo import WORD, Memo
-from sketchls._autodiff.pull_back import Outputs, Solved, pull_back
+from sketchls._autodiff.pull_back import ForwardPass, Outputs, pull_back
 from sketchls._autodiff.unchanged import Fingerprints, fingerprints
 from sketchls._common import Array, Host
 from sketchls._inputs import Operand
@@ -137,7 +137,7 @@ class _Node:
     def _pull_back(self, wanted: Inputs, arrays: Inputs, x: Host, converged: Host, bars: Outputs, memo: Host) -> Inputs:
         inputs = arrays.joined(self._constants)
         factor, before = self._memo.read(memo)
-        solved = Solved(self._call.fitter(inputs), x, bool(converged), before, factor)
+        solved = ForwardPass(self._call.fitter(inputs), x, bool(converged), before, factor)
         return pull_back(solved, inputs, bars, wanted)
 
 

@@ -1,7 +1,7 @@
 """The factor and the fingerprints as one array, since JAX carries nothing else from a solve to its gradient.
 
 JAX may have no double precision, so the array holds their bits. A factor that is not one triangle of the expected order
-is stored as zeros, and is made anew.
+is stored as zeros, and is made anew. Making it anew every time would double the time of a gradient at 1,000 columns.
 """
 
 from dataclasses import dataclass

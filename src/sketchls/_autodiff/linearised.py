@@ -20,7 +20,7 @@ from sketchls._systems import System, WideSystem
 _RANGE = 1e100  # The bound on a column's norm and on its inverse. v goes as its inverse square, and must stay finite.
 
 
-class Residual(NamedTuple):
+class ExactResidual(NamedTuple):
     """The residual, more accurately than b − Ax gives it."""
 
     Wr: Array
@@ -63,7 +63,7 @@ class Linearised(ABC):
         self._check_factor(fitter.operand.name)
 
     @cached
-    def residual(self) -> Residual:
+    def residual(self) -> ExactResidual:
         """It takes a few passes, and the gradient in b alone does not need it."""
         return self._residual()
 
@@ -80,7 +80,7 @@ class Linearised(ABC):
         """Return Λx."""
 
     @abstractmethod
-    def _residual(self) -> Residual: ...
+    def _residual(self) -> ExactResidual: ...
 
     @property
     @abstractmethod
@@ -111,19 +111,19 @@ class Linearised(ABC):
             raise ValueError(f"{name}'s entries are too large or too small for a gradient. Scale them towards 1.")
 
 
-class _Tall(Linearised):
+class _TallLinearised(Linearised):
     @property
     def _full_rank(self) -> int:
         return self.design.shape[1]
 
-    def _residual(self) -> Residual:
+    def _residual(self) -> ExactResidual:
         design = self.design
         B = self.rhs.B
         Z, U = self._augmented.solve(B, self._augmented.zero, start=design.unknowns(self.x, B))
         Wr = self._root_w * design.A.gather(Z)
         norms = design.A.beside(Z).column_norms()
         is_rounding = norms <= CPU.roundoff(float) * self.rhs.norms
-        return Residual(Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=design.x(U))
+        return ExactResidual(Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=design.x(U))
 
     def adjoint(self, x_bar: Array, c_bar: Array) -> Adjoint:
         design = self.design
@@ -143,7 +143,7 @@ class _Tall(Linearised):
         return self.design.x(self._augmented.penalised(self._with_zero_intercept(self.x)))
 
 
-class _Wide(Linearised):
+class _WideLinearised(Linearised):
     """T is the transpose of A, so the unknowns of each solve belong to the equations. The ridge is one number."""
 
     @property
@@ -156,14 +156,14 @@ class _Wide(Linearised):
             return 0.0
         return float(self.backend.to_host(self._penalty.root)[0]) ** 2
 
-    def _residual(self) -> Residual:
+    def _residual(self) -> ExactResidual:
         backend = self.backend
         C = backend.conj(self.design.equations(self.rhs.B))
         _, U = self._augmented.solve(None, C)
         of_equations = backend.conj(U + self._augmented.null_part(C))
         rho = self._ridge * backend.to_host(backend.safe_norms(of_equations))
         y = self._to_rows(of_equations)
-        return Residual(self._ridge * y, y, rho, ridge_factor=backend.conj(U))
+        return ExactResidual(self._ridge * y, y, rho, ridge_factor=backend.conj(U))
 
     def adjoint(self, x_bar: Array, c_bar: Array) -> Adjoint:
         """Here x̄ is the right-hand side of a tall problem on Aᴴ, whose solution is Wp and whose residual is q."""
@@ -192,5 +192,5 @@ def linearised(
 ) -> Linearised:
     """Return the problem at x. `factor` is the R and the column scale, if the fitter is not the one that found x."""
     system = fitter.system(penalty)
-    kind = _Wide if isinstance(system, WideSystem) else _Tall
+    kind = _WideLinearised if isinstance(system, WideSystem) else _TallLinearised
     return kind(fitter, system, rhs, penalty, x, factor)

@@ -34,7 +34,7 @@ class Outputs(NamedTuple):
     residual_norm: Any
 
 
-class Solved(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the backward pass needs to know of the forward pass."""
 
     fitter: Fitter
@@ -45,7 +45,7 @@ class Solved(NamedTuple):
     """R and the column scale, if the fitter is a new one that lacks them."""
 
 
-def pull_back(solved: Solved, inputs: Inputs, bars: Outputs, wanted: Inputs) -> Inputs:
+def pull_back(solved: ForwardPass, inputs: Inputs, bars: Outputs, wanted: Inputs) -> Inputs:
     """Return the gradients that are `wanted`, as 2-D arrays of the back end, and None for the rest.
 
     Ā comes as a pair (left, right), for the caller's library to form left·rightᵀ in A's own type.

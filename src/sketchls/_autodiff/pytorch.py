@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from sketchls._autodiff.call import Call, Inputs, second_derivatives
-from sketchls._autodiff.pull_back import Outputs, Solved, pull_back
+from sketchls._autodiff.pull_back import ForwardPass, Outputs, pull_back
 from sketchls._autodiff.unchanged import fingerprints
 from sketchls._backends.dlpack import Restore, torch_layers
 from sketchls._common import Array
@@ -34,7 +34,7 @@ class _Record:
     needs_gradients: bool
     solutions: list[Solution] = field(default_factory=list)
     """By ticket. Their arrays are not the node's outputs, which would make a cycle and may be changed in place."""
-    solves: list[Solved] = field(default_factory=list)
+    solves: list[ForwardPass] = field(default_factory=list)
     """By ticket, if gradients are needed."""
     batched: bool = False
 
@@ -92,7 +92,7 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
         ticket = torch.tensor(len(record.solutions), device="cpu")
         record.solutions.append(solution)
         if record.needs_gradients:
-            record.solves.append(Solved(fitter, solution.x, solution.converged, fingerprints(fitter, inputs)))
+            record.solves.append(ForwardPass(fitter, solution.x, solution.converged, fingerprints(fitter, inputs)))
 
         x = _tensor(solution.x).clone()
         intercept = _new_tensor(solution.intercept, x.dtype, x.device)

@@ -13,11 +13,7 @@ from sketchls._autodiff.call import Inputs
 from sketchls._common import Host
 from sketchls._fitter import Fitter
 from sketchls._matrices import Dense, Matrix
-
-# Sums in another order, as a GPU or an operator may make them, move a fingerprint by a few roundings of the data's own
-# type, and by more of the type that they are summed in.
-_ROUNDINGS_OF_DATA = 24
-_ROUNDINGS_OF_SUMS = 1000
+from sketchls._matrices.fingerprints import changed_column, fingerprint
 
 
 class Fingerprints(NamedTuple):
@@ -72,23 +68,10 @@ def _as_matrices(fitter: Fitter, inputs: Inputs) -> tuple[Matrix, ...]:
 
 
 def _fingerprint(M: Matrix) -> Host:
-    """Return Mᴴu for a fixed random u. It is one product, so that an operator can give it as cheaply as an array."""
-    backend = M.backend
-    m, n = M.shape
-    if not (m and n):
-        return np.zeros(n)
-    u = np.random.default_rng(0).uniform(-0.5, 0.5, (m, 1))
-    u += np.copysign(0.75, u)  # so that no row counts for little
-    mixed, _ = M.gradient(backend.zeros((n, 1), M.working), M.align(backend.from_host(u), M.working))
-    return backend.to_host(mixed)[:, 0]
+    return M.backend.to_host(fingerprint(M)) if all(M.shape) else np.zeros(M.shape[1])
 
 
 def _differs(M: Matrix, before: Host) -> bool:
-    now = _fingerprint(M)
-    if np.array_equal(now, before, equal_nan=True):
-        return False
-    if now.shape != before.shape or not np.isfinite(now).all() or not M.shape[0]:
+    if M.shape[1] != len(before):
         return True
-    backend = M.backend
-    rounding = _ROUNDINGS_OF_DATA * backend.roundoff(M.dtype) + _ROUNDINGS_OF_SUMS * backend.roundoff(backend.real)
-    return bool(np.any(abs(now - before) > rounding * M.column_norms()))
+    return changed_column(M, before) is not None if all(M.shape) else bool(before.any())

@@ -52,14 +52,6 @@ def exported(rhs: RightHandSide, values: Host) -> Array:
     return rhs.operand.restore(backend.xp.asarray(values, device=backend.device))
 
 
-def on_host(result: Array) -> Host:
-    """Return a result's values as a NumPy array. Its device need not be the current one."""
-    array, _ = as_array(result, "result")
-    backend = backend_of(array)
-    with backend.context():
-        return backend.to_host(array)
-
-
 def placed_like(result: Array, values: Host) -> Array:
     """Return the values with the library, the device and the type of an earlier result."""
     array, restore = as_array(result, "result")

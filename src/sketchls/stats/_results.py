@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sketchls._common import Array, Host, eager
-from sketchls._inputs import fraction
+from sketchls._inputs import fraction, on_host
 from sketchls._solution import Solution
-from sketchls.stats._data import on_host, placed_like
+from sketchls.stats._data import placed_like
 
 _USUAL_ALPHA = 0.05
 

@@ -25,7 +25,7 @@ class RidgeFits(ABC):
     @staticmethod
     def of(fitter: Fitter, rhs: RightHandSide) -> "RidgeFits":
         """Return the fits in the form that suits X's shape. One pass, and one more if some rows are heavy."""
-        return _Tall(fitter, rhs) if fitter.system() is fitter.tall else _Wide(fitter, rhs)
+        return _TallFits(fitter, rhs) if fitter.system() is fitter.tall else _WideFits(fitter, rhs)
 
     @property
     def rank(self) -> int:
@@ -43,7 +43,7 @@ class RidgeFits(ABC):
         """
 
 
-class _Tall(RidgeFits):
+class _TallFits(RidgeFits):
     def __init__(self, fitter: Fitter, rhs: RightHandSide) -> None:
         self._design = fitter.design
         self._B = rhs.B
@@ -68,7 +68,7 @@ class _Tall(RidgeFits):
         return squared_errors(self._Q, self.svd.left, self.svd.sigma, roots, self._B, scale)
 
 
-class _Wide(RidgeFits):
+class _WideFits(RidgeFits):
     """Here it is Xᵀ that is factored, so U and V change places. The design has eliminated any intercept."""
 
     def __init__(self, fitter: Fitter, rhs: RightHandSide) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sketchls._common import Array, Host, Seed, ShapeError, eager
-from sketchls._inputs import as_array, read_together
-from sketchls.stats._data import checked, exported, on_host, result_type, root_weights
+from sketchls._inputs import on_host, read_together
+from sketchls.stats._data import checked, exported, result_type, root_weights
 from sketchls.stats._results import RidgePath
 from sketchls.stats._ridge_fits import RidgeFits
 
@@ -93,8 +93,7 @@ def ridge_by_target(
 
 def _checked_ridges(ridges: Any) -> Host:
     """Return the ridges as a vector. They may come as a number, or as one column."""
-    array, _ = as_array(ridges, "ridges")
-    values = np.atleast_1d(on_host(array))
+    values = np.atleast_1d(on_host(ridges, "ridges"))
     if values.dtype.kind == "c":
         raise TypeError("ridges is complex. Pass real numbers that are zero or more.")
     if values.shape[1:] not in ((), (1,)) or not values.size:
