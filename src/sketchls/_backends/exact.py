@@ -7,13 +7,11 @@ any order. The products with the rests are so small that their rounding does not
 Rump, "Error-free transformations of matrix multiplication by using fast routines of matrix multiplication" (2012).
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from sketchls._backends.algebra import Algebra
 from sketchls._backends.sums import two_sum
 from sketchls._common import Array
-
-if TYPE_CHECKING:
-    from sketchls._backends.portable import Backend
 
 _ROUNDER = 2.0**28  # Adding this many times a bound, and taking it away again, leaves 26 of a double's 53 bits.
 
@@ -31,7 +29,7 @@ class ExactGradient(NamedTuple):
         return ExactGradient(high, self.low + other.low + error, self.squares + other.squares)
 
 
-def of_block(backend: "Backend", A: Array, s: Array | None, X: Array, B: Array) -> ExactGradient:
+def of_block(backend: Algebra, A: Array, s: Array | None, X: Array, B: Array) -> ExactGradient:
     """Return the gradient for diag(s)·A, where A is a few rows in X's type."""
     xp = backend.xp
     column_norms = backend.nonzero(backend.safe_norms(A))
@@ -57,7 +55,7 @@ def of_block(backend: "Backend", A: Array, s: Array | None, X: Array, B: Array) 
     return ExactGradient(backend.adjoint(high), backend.adjoint(low), backend.squares(R))
 
 
-def _coarse(backend: "Backend", values: Array, bounds: Array) -> Array:
+def _coarse(backend: Algebra, values: Array, bounds: Array) -> Array:
     """Return the values rounded to a grid, whose step is a power of two near 2⁻²⁵ times their bounds."""
     rounder = _ROUNDER * bounds
     if backend.is_complex(values.dtype):
