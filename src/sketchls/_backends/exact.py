@@ -31,14 +31,11 @@ class ExactGradient(NamedTuple):
 
 def of_block(backend: Algebra, A: Array, s: Array | None, X: Array, B: Array) -> ExactGradient:
     """Return the gradient for diag(s)·A, where A is a few rows in X's type."""
-    xp = backend.xp
-    column_norms = backend.nonzero(backend.safe_norms(A))
+    column_norms = backend.safe_norms(A)
     coarse_A = _coarse(backend, A, column_norms)
     rest_of_A = A - coarse_A
 
-    # No partial sum of a row of AX is larger than Σ‖aⱼ‖|xⱼ|.
-    row_bounds = xp.sum(column_norms[:, None] * xp.abs(X), axis=0)
-    coarse_X = _coarse(backend, X, row_bounds / column_norms[:, None])
+    coarse_X = _coarse_unknowns(backend, X, column_norms)
     large = backend.product(coarse_A, coarse_X)
     small = backend.product(coarse_A, X - coarse_X) + backend.product(rest_of_A, X)
     if s is None:
@@ -53,6 +50,20 @@ def of_block(backend: Algebra, A: Array, s: Array | None, X: Array, B: Array) ->
     high = backend.adjoint(coarse_R) @ coarse_A
     low = backend.adjoint(weighted_R - coarse_R) @ coarse_A + backend.adjoint(weighted_R) @ rest_of_A
     return ExactGradient(backend.adjoint(high), backend.adjoint(low), backend.squares(R))
+
+
+def _coarse_unknowns(backend: Algebra, X: Array, column_norms: Array) -> Array:
+    """Return the coarse part of X, for which all the products with A's coarse part lie on one grid.
+
+    No partial sum of a row of AX is larger than Σ‖aⱼ‖|xⱼ|, so that sets the grid. A column may be all but zero in these
+    rows, as a local basis is far from its centre. Its term is then below the grid, and has no coarse part.
+    """
+    xp = backend.xp
+    terms = column_norms[:, None] * xp.abs(X)
+    shares = terms / backend.nonzero(xp.sum(terms, axis=0))
+    reaches_grid = shares > 1 / _ROUNDER
+    bounds = xp.abs(X) / xp.where(reaches_grid, shares, xp.ones_like(shares))
+    return xp.where(reaches_grid, _coarse(backend, X, bounds), xp.zeros_like(X))
 
 
 def _coarse(backend: Algebra, values: Array, bounds: Array) -> Array:

@@ -1,7 +1,7 @@
 """What the routes and the methods share: the problem that they see, inner solvers, refinement and the certificate."""
 
 from sketchls._iteration.conjugate_gradients import LookAhead, conjugate_gradients
-from sketchls._iteration.corrections import InnerSolver, Step, correct
+from sketchls._iteration.corrections import InnerSolver, Step, correct, no_worse
 from sketchls._iteration.dual import DualProblem
 from sketchls._iteration.forward import correct_for_free, refine_forward
 from sketchls._iteration.heavy_ball import heavy_ball

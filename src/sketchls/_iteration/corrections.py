@@ -12,6 +12,7 @@ from sketchls._iteration.point import FreshPoint
 from sketchls._iteration.problem import Problem
 
 _MOST_STRETCH = 4  # A sketch under which AM stretches a vector by this many times the expected factor is unlucky.
+_NORM_DOUBT_POWER = 0.5  # However long its sum, the norm of a residual has this share of its digits right.
 
 
 class Step(NamedTuple):
@@ -52,6 +53,8 @@ def take_steps(
         dx = M.apply(step.y)
         x = start.x + dx
         defect, stretch, x_norm, dx_norm = problem.backend.fetch(step.defect, step.stretch, M.norms(x), M.norms(dx))
+        if not np.isfinite(x_norm).all():
+            break
         is_met = defect <= goal(x_norm, dx_norm)
         if not (is_met.all() or step.ends_pass):
             continue
@@ -69,8 +72,24 @@ def take_steps(
 
 
 def correct(problem: Problem, start: FreshPoint, steps: Iterator[Step], monitor: Monitor, goal: Goal) -> FreshPoint:
-    """Return a fresh look at the corrected x."""
+    """Return a fresh look at the corrected x, or at the earlier one wherever that is the better fit."""
     correction = take_steps(problem, start, steps, monitor, goal)
     if correction is None:
         return start
-    return problem.at(correction.x)
+    return no_worse(problem, start, problem.at(correction.x))
+
+
+def no_worse(problem: Problem, earlier: FreshPoint, later: FreshPoint) -> FreshPoint:
+    """Return the later point, but with the earlier one's columns wherever a correction has spoilt the fit.
+
+    The certificate cannot tell. Near κ = 1/u, x can drift along a direction that is nearly null. The residual then
+    grows, while the backward error, which is relative to ‖x‖, falls.
+    """
+    is_sound = np.isfinite(later.defect + later.size)
+    if problem.is_least_squares:
+        doubt = problem.u * earlier.size + problem.u**_NORM_DOUBT_POWER * earlier.r_norm
+        is_sound &= later.r_norm <= earlier.r_norm + doubt
+    is_spoilt = ~is_sound & np.isfinite(earlier.defect)
+    if not is_spoilt.any():
+        return later
+    return later.with_columns_of(earlier, is_spoilt)

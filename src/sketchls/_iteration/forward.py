@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from sketchls._common import Host
-from sketchls._iteration.corrections import Correction, InnerSolver, take_steps
+from sketchls._iteration.corrections import Correction, InnerSolver, no_worse, take_steps
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.outcome import Outcome
 from sketchls._iteration.point import FreshPoint, Point
@@ -47,7 +47,7 @@ def refine_forward(problem: Problem, start: FreshPoint, monitor: Monitor, inner_
             return Outcome(carried, converged=True)
 
         previous = point
-        point = problem.at(correction.x)
+        point = no_worse(problem, previous, problem.at(correction.x))
         monitor.revise(point.bound)
         if is_last:
             break

@@ -1,6 +1,9 @@
 """An iterate, with what is known about its accuracy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
 
 from sketchls._common import Array, Host, cached
 from sketchls._factor import Preconditioner
@@ -46,6 +49,22 @@ class FreshPoint(Point):
     @property
     def backward_error(self) -> Host:
         return self._estimate
+
+    def with_columns_of(self, other: Self, chosen: Host) -> Self:
+        """Return this point, with the chosen right-hand sides as they are in another."""
+        backend = self.M.backend
+        on_device = backend.from_host(chosen.astype(float)) > 0
+        return replace(
+            self,
+            x=backend.xp.where(on_device, other.x, self.x),
+            G=backend.xp.where(on_device, other.G, self.G),
+            c=backend.xp.where(on_device, other.c, self.c),
+            defect=np.where(chosen, other.defect, self.defect),
+            x_norm=np.where(chosen, other.x_norm, self.x_norm),
+            r_norm=np.where(chosen, other.r_norm, self.r_norm),
+            misfit=np.where(chosen, other.misfit, self.misfit),
+            size=np.where(chosen, other.size, self.size),
+        )
 
     @cached
     def _estimate(self) -> Host:

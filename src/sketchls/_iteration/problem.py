@@ -24,13 +24,13 @@ from sketchls._iteration.certificate import problem_size
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.outcome import SLACK, Outcome, accept_as_it_is
 from sketchls._iteration.point import FreshPoint, Point
+from sketchls._iteration.warm_start import usable_start
 from sketchls._matrices import Matrix, unhosted
 
 _SKETCH_ROUNDS = 3  # Rounds on a sketch are cheap, and three bring the error down to that of its own QR.
 _FAR_OFF = 8  # A start this many times the solution leaves rounding that is worth another round.
 _DOUBLE_ROUNDOFF = 2.0**-53  # For a less precise x, sums in double precision are as good as exact.
 _MOST_PASS_ERROR = 0.01  # Rounding a direction to the precision of a pass changes its image by κu. More would stall.
-_HEADROOM = 1e10  # A residual and its sums can be this much larger than x.
 
 Iterate: TypeAlias = Callable[["Problem", Array, Monitor], Outcome]
 """Improves a starting x. It raises `UnluckySketch` if the preconditioner is not up to that."""
@@ -88,8 +88,9 @@ class Problem:
     def solve(self, iterate: Iterate, x0: Array | None, monitor: Monitor) -> Outcome:
         """Return what `iterate` makes of x0, or of the factor's own solution if there is no usable x0."""
         M = self.M
-        is_usable = x0 is not None and self.backend.all_finite(M.norms(_HEADROOM * x0))
-        start = M.confine(x0) if is_usable else self.start()
+        start = usable_start(M, x0, self.b_norm, self.u)
+        if start is None:
+            start = self.start()
         if not M.width:
             return accept_as_it_is(self.at(start), monitor)
         outcome = iterate(self, start, monitor)

@@ -32,11 +32,14 @@ def refine(problem: Problem, start: FreshPoint, monitor: Monitor, inner_solver: 
         return np.maximum(aim * problem.size(x_norm), rounding * dx_norm)
 
     point = start
+    gave_out = False
     while not progress.finished:
         corrected = correct(problem, point, inner_solver(problem, point), monitor, goal)
-        if corrected is not point:  # An inner solver that gives out at once takes another way the next time.
-            point = corrected
-            progress.accept(point)
+        # An inner solver that gives out at once takes another way the next time, but it has only the one.
+        if corrected is not point or gave_out:
+            progress.accept(corrected)
+        gave_out = corrected is point
+        point = corrected
     return progress.outcome()
 
 

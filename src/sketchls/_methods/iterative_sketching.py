@@ -9,7 +9,7 @@ rule, or that drifts away from a start that was as good, also ends, provided tha
 import numpy as np
 
 from sketchls._common import Array
-from sketchls._iteration import Monitor, Outcome, Problem, Watchdog, conclude
+from sketchls._iteration import Monitor, Outcome, Problem, Watchdog, conclude, no_worse
 
 RHO = 0.04
 """The weight of the residual in the paper's stopping rule."""
@@ -31,8 +31,9 @@ def with_momentum(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
 
 def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: float) -> Outcome:
     backend = problem.backend
-    point = monitor.note(problem.at(x))
-    best = point
+    start = monitor.note(problem.at(x))
+    point = start
+    best = start
     watchdog = Watchdog(point.defect)
     step = backend.xp.zeros_like(point.c)
     done = point.defect == 0
@@ -52,6 +53,6 @@ def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: f
             break
         done |= stuck
 
-    last = point if done.all() else best
+    last = no_worse(problem, start, point if done.all() else best)
     ran_out = monitor.exhausted and not done.all()
     return conclude(last, monitor, problem.is_forward_stable(last), met=not ran_out)
