@@ -10,7 +10,7 @@ from sketchls._common import Host, ShapeError
 from sketchls._factor import NullSpace, Preconditioner
 from sketchls._inputs import RightHandSide
 from sketchls.stats._cautions import warn_of_exact_fit
-from sketchls.stats._inference import Coefficients, Variation, column_names, regression, undetermined
+from sketchls.stats._inference import Coefficients, Inference, Variation, column_names, regression, undetermined
 from sketchls.stats._orthonormal import Orthonormal
 from sketchls.stats._r_squared import CONSTANT_MISFIT, explained_share
 from sketchls.stats._results import Regression
@@ -46,7 +46,8 @@ def regress_reduced(reduced: Reduced) -> Regression:
         if not reduced.has_intercept and 1 - share_of_constant > CONSTANT_MISFIT**2:
             total = math.hypot(total, root_weight * reduced.means[len(x)])
         r_squared = explained_share(solution.residual_norm, total)
-        return regression(rhs, solution, coefficients, variation, "classical", freedom, r_squared, _refuse_leverage)
+        inference = Inference("classical", freedom, use_t=True)
+        return regression(rhs, solution, coefficients, variation, inference, r_squared, _refuse_leverage)
 
 
 def _coefficients(

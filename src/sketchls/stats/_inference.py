@@ -64,6 +64,24 @@ class Variation:
         return replace(self, covariance=factor * self.covariance)
 
 
+@dataclass(frozen=True)
+class Inference:
+    """The kind of standard error, and the distribution against which t is judged."""
+
+    errors: str
+    df_resid: int
+    use_t: bool
+    clusters: int | None = None
+    """How many there are."""
+
+    @property
+    def freedom(self) -> float:
+        """That of Student's distribution, which at infinity is the normal one."""
+        if not self.use_t:
+            return math.inf
+        return self.df_resid if self.clusters is None else self.clusters - 1
+
+
 def column_names(operand: Operand, has_intercept: bool) -> list[Any]:
     """Return a name for each coefficient."""
     names = operand.labels or [f"x{j}" for j in range(operand.matrix.shape[1])]
@@ -87,8 +105,7 @@ def regression(
     solution: Solution,
     coefficients: Coefficients,
     variation: Variation,
-    errors: str,
-    freedom: int,
+    inference: Inference,
     r_squared: float,
     leverage: Callable[[], Array],
 ) -> Regression:
@@ -96,18 +113,18 @@ def regression(
     sizes = np.where(coefficients.is_undetermined | variation.is_undefined, np.nan, coefficients.sizes)
     stderr = np.where(variation.has_vanished, np.nan, sizes * variation.deviations)
     t = coefficients.values / stderr
-    t_freedom = freedom if errors == "classical" else math.inf  # At infinity, Student's distribution is normal.
     return Regression(
         coef=exported(rhs, coefficients.values),
         stderr=exported(rhs, stderr),
         covariance=exported(rhs, sizes[:, None] * variation.covariance * sizes),
         t=exported(rhs, t),
-        p_values=exported(rhs, 2 * stdtr(t_freedom, -abs(t))),
+        p_values=exported(rhs, 2 * stdtr(inference.freedom, -abs(t))),
         r_squared=r_squared,
-        df_resid=freedom,
+        df_resid=inference.df_resid,
         names=coefficients.names,
-        errors=errors,
+        errors=inference.errors,
         solution=solution,
-        _freedom=t_freedom,
+        _freedom=inference.freedom,
         _leverage=leverage,
+        _clusters=inference.clusters,
     )

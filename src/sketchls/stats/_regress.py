@@ -13,13 +13,13 @@ import numpy as np
 
 from sketchls._backends.dlpack import Restore
 from sketchls._common import Array, DType, Host, Seed, ShapeError, eager
-from sketchls._inputs import RightHandSide, cluster_codes, read_together
+from sketchls._inputs import RightHandSide, cluster_codes, flag, read_together
 from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Block
 from sketchls._methods import EXACT
 from sketchls.stats._cautions import warn_of_concentration, warn_of_exact_fit, warn_of_vanished
 from sketchls.stats._data import checked, root_weights
-from sketchls.stats._inference import Coefficients, Variation, column_names, regression, undetermined
+from sketchls.stats._inference import Coefficients, Inference, Variation, column_names, regression, undetermined
 from sketchls.stats._orthonormal import OfBlock, Orthonormal, exact_basis
 from sketchls.stats._r_squared import r_squared
 from sketchls.stats._results import Regression
@@ -41,6 +41,7 @@ def regress(
     weights: Any = None,
     errors: ErrorKind = "classical",
     clusters: Any = None,
+    use_t: bool | None = None,
     rng: Seed = 0,
 ) -> Regression:
     """Fit y ≈ Xβ + c by least squares, and estimate how uncertain the coefficients are.
@@ -58,6 +59,9 @@ def regress(
         Classical errors assume that all rows have the same noise. The others do not.
     clusters : (m,) labels, optional
         Allows for noise that is correlated among rows with the same label. It replaces `errors`.
+    use_t : bool, optional
+        Whether p-values and intervals come from Student's distribution, rather than the normal one. By default they
+        do for classical errors only. With clusters, it has one degree of freedom fewer than there are clusters.
     rng : int, Generator or None
         Has no effect on the result, since X itself is factored.
 
@@ -85,6 +89,8 @@ def regress(
     x0          0.9   0.265  3.40  0.077  -0.2384  2.038
     """
     _check_errors(errors, has_clusters=clusters is not None)
+    is_classical = errors == "classical" and clusters is None
+    use_t = is_classical if use_t is None else flag(use_t, "use_t")
     X, y, weights, clusters = read_together(X, y, weights, clusters, name="X")
     fitter, rhs = checked(X, y, intercept, weights, rng)
     if rhs.shape not in ((), (1,)):
@@ -117,7 +123,7 @@ def regress(
         misfit = float(point.misfit[0])
         is_exact = freedom > 0 and warn_of_exact_fit(misfit, rhs, point)
         variation = Variation.classical(coefficients, misfit, freedom)
-        if freedom > 0 and (codes is not None or errors != "classical"):
+        if freedom > 0 and not is_classical:
             variation = _robust(Q, coefficients, rhs, errors, codes, rows)
             if not is_exact:
                 variation = _judged(variation, coefficients, _vanishing_level(Q, point, freedom), codes is not None)
@@ -125,8 +131,11 @@ def regress(
         explained = r_squared(design, Q, rhs.B, misfit)
         rhs.check_unchanged()
         leverage = _leverage_of(Q, rhs.dtype, fitter.operand.restore)
-        kind = errors if codes is None else "clustered"
-        return regression(rhs, solution, coefficients, variation, kind, freedom, explained, leverage)
+        if codes is None:
+            inference = Inference(errors, freedom, use_t)
+        else:
+            inference = Inference("clustered", freedom, use_t, clusters=int(codes.max()) + 1)
+        return regression(rhs, solution, coefficients, variation, inference, explained, leverage)
 
 
 def _check_errors(errors: object, has_clusters: bool) -> None:

@@ -1,5 +1,6 @@
 """What `regress` and `ridge_path` return."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
@@ -14,6 +15,7 @@ from sketchls._solution import Solution
 from sketchls.stats._data import placed_like
 
 _USUAL_ALPHA = 0.05
+_FEW_CLUSTERS = 30  # With fewer, the normal distribution gives p-values that are noticeably too small.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +35,8 @@ class Regression:
     t : array
         ``coef / stderr``.
     p_values : array
-        Two-sided. They come from Student's distribution for classical errors, and from the normal one otherwise.
+        Two-sided. They come from Student's distribution for classical errors, and from the normal one otherwise,
+        unless `use_t` was given.
     r_squared : float
         The share of y's variance that is explained; or of its sum of squares, if the model has no constant.
     df_resid : int
@@ -64,6 +67,7 @@ class Regression:
     solution: Solution
     _freedom: float
     _leverage: Callable[[], Array] | None = None
+    _clusters: int | None = None
 
     @eager
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -100,7 +104,7 @@ class Regression:
     def __repr__(self) -> str:
         table = self._table()
         name_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = [self._caption()]
+        lines = self._caption()
         for name, *cells in table:
             lines.append("  ".join([name.ljust(name_width), *map(str.rjust, cells, widths)]))
         return "\n".join(lines)
@@ -111,16 +115,27 @@ class Regression:
         for name, *cells in body:
             rows.append(_html_cells("th", [name]) + _html_cells("td", cells))
         content = "".join(f"<tr>{row}</tr>" for row in rows)
+        caption = "<br>".join(self._caption())
         # The classes keep Jupyter from reading a name with dollar signs as mathematics.
-        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{self._caption()}</caption>{content}</table>'
+        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>{content}</table>'
 
     def _intervals(self, alpha: float) -> Host:
         coef = on_host(self.coef)
         reach = -float(stdtrit(self._freedom, alpha / 2)) * on_host(self.stderr)
         return np.stack([coef - reach, coef + reach], axis=1)
 
-    def _caption(self) -> str:
-        return f"R² = {self.r_squared:.4f}, {self.df_resid} degrees of freedom, {self.errors} standard errors"
+    def _caption(self) -> list[str]:
+        """Return the lines above the table."""
+        fit = f"R² = {self.r_squared:.4f}, {self.df_resid} degrees of freedom, {self.errors} standard errors"
+        if self._clusters is None:
+            return [fit]
+        clusters = f"{self._clusters} clusters"
+        if math.isfinite(self._freedom):
+            clusters += f", Student's t with {self._freedom} degrees of freedom"
+        if self._clusters < _FEW_CLUSTERS:
+            is_heeded = math.isfinite(self._freedom)
+            clusters += " (use_t=True)" if is_heeded else ", too few for the normal distribution: pass use_t=True"
+        return [fit, clusters]
 
     def _table(self) -> list[list[str]]:
         """Return the cells to print, row by row, with the headings first."""
@@ -158,7 +173,7 @@ class RidgePath:
     loo : (r,) array
         The mean squared leave-one-out error, weighted as the rows are, and averaged over the columns of y.
     best : float
-        The first ridge with the least `loo`.
+        The first ridge with the least `loo`. The arrays are rounded so that `loo.argmin()` is its position.
     loo_by_target : (r,) or (r, k) array
         `loo` before it is averaged over the columns of y. It is None in a path that was stored without it.
 
@@ -175,6 +190,8 @@ class RidgePath:
     loo: Array
     best: float
     loo_by_target: Array | None = None
+    _errors: Host | None = None
+    """`loo_by_target` in double precision, with a column for each target."""
 
     def __repr__(self) -> str:
         least = float(on_host(self.loo).min())

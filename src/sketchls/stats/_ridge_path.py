@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sketchls._common import Array, Host, Seed, ShapeError, eager
-from sketchls._inputs import on_host, read_together
+from sketchls._common import Array, DType, Host, Seed, ShapeError, eager
+from sketchls._inputs import RightHandSide, on_host, read_together
 from sketchls.stats._data import checked, exported, result_type, root_weights
 from sketchls.stats._results import RidgePath
 from sketchls.stats._ridge_fits import RidgeFits
@@ -55,24 +55,29 @@ def ridge_path(X: Any, y: Any, ridges: Any, *, intercept: bool = True, weights: 
         squares = fits.leave_one_out(roots, scale)
         rhs.check_unchanged()
 
-        k = len(rhs.unit)
-        x = np.empty((len(roots), design.shape[1], k), result_type(rhs))
-        c = np.empty((len(roots), k))
-        for i, (one_x, one_c) in enumerate(fits.solutions(list(roots))):
-            x[i] = one_x * rhs.unit
-            c[i] = one_c * rhs.unit + rhs.shift
-
-        loo_by_target = squares / (scale @ scale) * rhs.unit**2
-        best = np.argmin(squares @ (rhs.unit / rhs.unit.max()) ** 2)  # `loo` itself may be out of range.
+        x, c = _solutions(fits, rhs, roots, result_type(rhs))
+        errors = squares / (scale @ scale) * rhs.unit * rhs.unit
+        # The choices are made in the solver's units, since the errors themselves may be out of range.
+        best = np.argmin(squares @ (rhs.unit / rhs.unit.max()) ** 2)
+        loo = _rounded_with_least(errors.mean(axis=1, keepdims=True), best, result_type(rhs))
+        loo_by_target = _rounded_with_least(errors, squares.argmin(axis=0), result_type(rhs))
         targets = slice(None) if rhs.shape else 0
         return RidgePath(
             ridges=exported(rhs, penalties),
             x=exported(rhs, x[..., targets]),
             intercept=exported(rhs, c[:, targets]),
-            loo=exported(rhs, loo_by_target.mean(axis=1)),
+            loo=exported(rhs, loo[:, 0]),
             best=float(penalties[best]),
             loo_by_target=exported(rhs, loo_by_target[:, targets]),
+            _errors=errors,
         )
+
+
+def unrounded_fits(X: Any, y: Any, ridges: Host, *, intercept: bool, weights: Any, rng: Seed) -> tuple[Host, Host]:
+    """Return the r×n×k x and the r×k intercepts of `ridge_path`, in double precision and with no cross-validation."""
+    fitter, rhs = checked(X, y, intercept, weights, rng)
+    with fitter.guarded():
+        return _solutions(RidgeFits.of(fitter, rhs), rhs, np.sqrt(ridges) / fitter.weight_unit, np.float64)
 
 
 def ridge_by_target(
@@ -89,6 +94,32 @@ def ridge_by_target(
         [(x, c)] = fits.solutions([np.sqrt(penalties) / fitter.weight_unit])
         rhs.check_unchanged()
         return exported(rhs, x * rhs.unit), exported(rhs, c * rhs.unit + rhs.shift), fits.rank
+
+
+def _solutions(fits: RidgeFits, rhs: RightHandSide, roots: Host, dtype: DType) -> tuple[Host, Host]:
+    """Return the x and the intercepts for each ridge, in the caller's units. A wide x is large, hence its type."""
+    k = len(rhs.unit)
+    x = np.empty((len(roots), rhs.operand.matrix.shape[1], k), dtype)
+    c = np.empty((len(roots), k))
+    for i, (one_x, one_c) in enumerate(fits.solutions(list(roots))):
+        x[i] = one_x * rhs.unit
+        c[i] = one_c * rhs.unit + rhs.shift
+    return x, c
+
+
+def _rounded_with_least(errors: Host, best: Any, dtype: DType) -> Host:
+    """Return the errors in this type, such that the `argmin` of each column is still its `best` row.
+
+    Neighbouring errors often round to one number, and all may overflow. Those that would take the place of the best
+    one go to the next number up.
+    """
+    rounded = errors.astype(dtype)
+    columns = np.arange(errors.shape[1])
+    least = np.minimum(rounded[best, columns], np.finfo(dtype).max)
+    is_earlier = np.arange(len(errors))[:, None] < best
+    rounded = np.maximum(rounded, np.where(is_earlier, np.nextafter(least, np.inf), least))
+    rounded[best, columns] = least
+    return rounded
 
 
 def _checked_ridges(ridges: Any) -> Host:
