@@ -13,6 +13,7 @@ _MOST_ROUNDS = 8  # Each gains many digits, so only weights that span a vast ran
 _LEAST_GAIN = 100  # A round that divides the defect by less than this has met the rounding error.
 _USELESS = 1e-2  # A gradient with a larger relative error is refused.
 _FIRST_GOAL = 0.75  # A first solution that has this share of the digits is taken as it is.
+_ROUNDINGS = 8  # A margin over one rounding of each entry of U, for the sums in LU.
 
 
 class Augmented:
@@ -61,7 +62,7 @@ class Augmented:
             Z = T.residual(step, Z)
             goal = until_stalled  # A round was needed, so T itself may have heavy rows.
             last_defect = defect
-        if not np.all(defect <= _USELESS * size):
+        if not np.all(defect <= _USELESS * size + self.rounding_of_penalty(U)):
             raise ValueError(
                 f"The problem is too close to singular, at a condition number of {self.M.cond:.0e}, for its gradient "
                 "to have any correct digits. Add a ridge, or raise it."
@@ -84,6 +85,17 @@ class Augmented:
         if self._penalty is None:
             return self.zero
         return self._penalty.apply_adjoint(self._penalty.apply(U))
+
+    def rounding_of_penalty(self, U: Array) -> Host | float:
+        """Return how large rounding alone can make LU, where LᴴL = Λ. No correction gets below that.
+
+        It matters where LU cancels, as the differences of a smooth U do.
+        """
+        if self._penalty is None or self._penalty.is_diagonal:
+            return 0.0
+        backend = self._backend
+        terms = backend.xp.abs(self._penalty.root) @ backend.xp.abs(U)
+        return _ROUNDINGS * CPU.roundoff(float) * backend.to_host(backend.safe_norms(terms))
 
     def _adjoint_times(self, Z: Tall) -> Array:
         """Return TᴴZ."""

@@ -137,7 +137,7 @@ class _Node:
     def _pull_back(self, wanted: Inputs, arrays: Inputs, x: Host, converged: Host, bars: Outputs, memo: Host) -> Inputs:
         inputs = arrays.joined(self._constants)
         factor, before = self._memo.read(memo)
-        solved = ForwardPass(self._call.fitter(inputs), x, bool(converged), before, factor)
+        solved = ForwardPass(self._call, self._call.fitter(inputs), x, bool(converged), before, factor)
         return pull_back(solved, inputs, bars, wanted)
 
 

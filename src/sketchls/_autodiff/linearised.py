@@ -28,7 +28,7 @@ class ExactResidual(NamedTuple):
     """Wr, or Wr/λ for a wide A."""
     rho: Host
     ridge_factor: Array
-    """λ̄ is minus its inner product with the adjoint's."""
+    """T's unknowns, with a zero for the intercept. λ̄ is minus their inner product with the adjoint's."""
 
 
 class Adjoint(NamedTuple):
@@ -57,6 +57,7 @@ class Linearised(ABC):
         self._T = system.matrix
         self._penalty = None if penalty is None else system.penalty_on_matrix(penalty)
         self._augmented = Augmented(system.normal_solver(rhs, penalty, factor), self._T, self._penalty, rhs)
+        self.M = self._augmented.M
         A = self.design.A
         self._root_w = self.backend.xp.real(A.gather(A.ones_column()))
         self.w = self._root_w**2
@@ -100,7 +101,7 @@ class Linearised(ABC):
         return xp.concat([xp.zeros_like(X[:1, :]), X])
 
     def _check_factor(self, name: str) -> None:
-        M = self._augmented.M
+        M = self.M
         if missing := self._T.shape[1] - M.rank.count:
             raise ValueError(
                 f"{name} has rank {self._full_rank - missing}, not {self._full_rank}, to working precision or by "
@@ -122,8 +123,10 @@ class _TallLinearised(Linearised):
         Z, U = self._augmented.solve(B, self._augmented.zero, start=design.unknowns(self.x, B))
         Wr = self._root_w * design.A.gather(Z)
         norms = design.A.beside(Z).column_norms()
-        is_rounding = norms <= CPU.roundoff(float) * self.rhs.norms
-        return ExactResidual(Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=design.x(U))
+        is_rounding = norms <= CPU.roundoff(float) * self.rhs.norms + self._augmented.rounding_of_penalty(U)
+        return ExactResidual(
+            Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=self._with_zero_intercept(design.x(U))
+        )
 
     def adjoint(self, x_bar: Array, c_bar: Array) -> Adjoint:
         design = self.design
@@ -134,7 +137,7 @@ class _TallLinearised(Linearised):
         Z, U = self._augmented.solve(None, C)
         Wp = -self._root_w * design.A.gather(Z)
         v = design.x(U + self._augmented.null_part(C))
-        return Adjoint(Wp, q=v, ridge_factor=design.x(U))
+        return Adjoint(Wp, q=v, ridge_factor=self._with_zero_intercept(design.x(U)))
 
     def v(self, adjoint: Adjoint) -> Array:
         return adjoint.q
@@ -163,7 +166,7 @@ class _WideLinearised(Linearised):
         of_equations = backend.conj(U + self._augmented.null_part(C))
         rho = self._ridge * backend.to_host(backend.safe_norms(of_equations))
         y = self._to_rows(of_equations)
-        return ExactResidual(self._ridge * y, y, rho, ridge_factor=backend.conj(U))
+        return ExactResidual(self._ridge * y, y, rho, ridge_factor=U)
 
     def adjoint(self, x_bar: Array, c_bar: Array) -> Adjoint:
         """Here x̄ is the right-hand side of a tall problem on Aᴴ, whose solution is Wp and whose residual is q."""
@@ -174,7 +177,7 @@ class _WideLinearised(Linearised):
         Z, U = self._augmented.solve(T.align(backend.conj(x_bar), x_bar.dtype), self._augmented.zero)
         through_mean = self.w * c_bar / backend.xp.sum(self.w)
         Wp = self._to_rows(backend.conj(U)) + through_mean
-        return Adjoint(Wp, q=backend.conj(T.gather(Z)), ridge_factor=backend.conj(U))
+        return Adjoint(Wp, q=backend.conj(T.gather(Z)), ridge_factor=U)
 
     def v(self, adjoint: Adjoint) -> Array:
         return adjoint.q / self._ridge

@@ -14,14 +14,18 @@ and the weights all near 1, and their sizes are put back in the last step. A bar
 which reaches the gradients as it would through the library's own functions. Loss scaling relies on that.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchls._autodiff.call import Inputs
+from sketchls._autodiff.call import Call, Inputs
 from sketchls._autodiff.linearised import Adjoint, Linearised, linearised
+from sketchls._autodiff.ridge import ridge_gradient
 from sketchls._autodiff.unchanged import Fingerprints, check_unchanged
 from sketchls._common import Array, Host, power_of_two
+from sketchls._factor import NullSpace
 from sketchls._fitter import Fitter
 from sketchls._inputs import on_host
 
@@ -37,6 +41,7 @@ class Outputs(NamedTuple):
 class ForwardPass(NamedTuple):
     """What the backward pass needs to know of the forward pass."""
 
+    call: Call
     fitter: Fitter
     x: Array
     converged: bool
@@ -69,8 +74,14 @@ def pull_back(solved: ForwardPass, inputs: Inputs, bars: Outputs, wanted: Inputs
             A=gradients.of_A() if wanted.A else None,
             b=gradients.of_b() if wanted.b else None,
             weights=gradients.of_weights() if wanted.weights else None,
-            ridge=gradients.of_ridge() if wanted.ridge else None,
+            ridge=gradients.of_ridge(partial(_null_space, solved.call, inputs)) if wanted.ridge else None,
         )
+
+
+def _null_space(call: Call, inputs: Inputs) -> NullSpace | None:
+    """Return that of the tall matrix without the ridge. A new fitter finds it, and the old one keeps its factor."""
+    fitter = call.fitter(inputs)
+    return fitter.system().normal_solver(fitter.right_hand_side(inputs.b), None).M.rank.null_space
 
 
 class _Gradients:
@@ -129,10 +140,11 @@ class _Gradients:
             r = xp.where(is_absent, direct_r, r)
         return self._summed_in_callers_units(xp.real(backend.conj(p + self._g * r / 2) * r))
 
-    def of_ridge(self) -> Array:
+    def of_ridge(self, null_space: Callable[[], NullSpace | None]) -> Array:
         backend = self._backend
-        products = backend.conj(self._adjoint.ridge_factor) * self._problem.residual.ridge_factor
-        return self._summed_in_callers_units(-backend.xp.sum(backend.xp.real(products), axis=0, keepdims=True))
+        v, x = backend.pair_to_host(self._adjoint.ridge_factor, self._problem.residual.ridge_factor)
+        gradient = ridge_gradient(v, x, self._problem.M, null_space)
+        return self._summed_in_callers_units(backend.from_host(gradient[None, :]))
 
     def _summed_in_callers_units(self, terms: Array) -> Array:
         """Return the gradient in the weights or the ridge, which all the columns of b share, from each one's part."""

@@ -92,7 +92,8 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
         ticket = torch.tensor(len(record.solutions), device="cpu")
         record.solutions.append(solution)
         if record.needs_gradients:
-            record.solves.append(ForwardPass(fitter, solution.x, solution.converged, fingerprints(fitter, inputs)))
+            before = fingerprints(fitter, inputs)
+            record.solves.append(ForwardPass(record.call, fitter, solution.x, solution.converged, before))
 
         x = _tensor(solution.x).clone()
         intercept = _new_tensor(solution.intercept, x.dtype, x.device)
