@@ -14,6 +14,10 @@ SLACK = 32.0
 
 DATA_ROUNDINGS = 4.0
 """The entries of A were rounded at least once, and have often been through a few operations."""
+SHORTEST_SUM = 64
+"""The fewest terms to allow for in a sum. The n×n work rounds too, however few rows there are."""
+LONGEST_SUM = 4096
+"""A pass adds up no more rows than this in one chain, unless a sketch makes it."""
 DOUBT = 2000.0
 """In roundings of the arithmetic: how far a sum can err if they all lean one way, as on constant columns."""
 SAFETY = 10.0
@@ -28,11 +32,17 @@ FORWARD_FLOOR = 4.0
 """In units of u: the rounding of x itself, and that of a b which only a few rows carry."""
 
 
-def full_rank_limit(u: Any, working_u: Any) -> Any:
-    """Return the condition number of R below which no direction can be mere rounding error.
+def noise_level(u: Any, working_u: Any, terms: Any) -> Any:
+    """Return the size, relative to ‖R‖₂, that rounding can give to a singular value that should be zero.
 
-    Here u is the roundoff of A's entries, and `working_u` that of the arithmetic.
+    Here u is the roundoff of A's entries, and `working_u` that of the arithmetic, whose sums have so many terms.
     """
+    margin = 2.0 if working_u < 2.0**-24 else 0.5  # In single precision, a wide margin would cost real signal.
+    return DATA_ROUNDINGS * u + margin * terms**0.5 * working_u
+
+
+def full_rank_limit(u: Any, working_u: Any) -> Any:
+    """Return the condition number of R below which no direction can be mere rounding error."""
     return 1 / (SAFETY * (DATA_ROUNDINGS * u + DOUBT * working_u))
 
 
