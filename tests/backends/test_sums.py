@@ -2,7 +2,6 @@
 
 import math
 
-import array_api_strict
 import numpy as np
 import pytest
 import scipy.sparse
@@ -67,7 +66,7 @@ def test_dense_gradients(dtype, k, order, compiled, rng, request):
 
 @pytest.mark.parametrize("dtype", "dD")
 def test_the_portable_gradient(dtype, rng):
-    xp = array_api_strict
+    xp = pytest.importorskip("array_api_strict")
     A, B = gaussian(rng, (20_011, 13), dtype), gaussian(rng, (20_011, 2), dtype)
     A_, X, B_ = xp.asarray(A), xp.asarray(np.zeros((13, 2), dtype)), xp.asarray(B)
     G, _ = Backend(xp, A_.device).gradient(A_, None, X, B_)

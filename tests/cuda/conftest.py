@@ -8,16 +8,25 @@ import pytest
 import scipy.sparse
 from cuda_passes import sparse_class
 
-from sketchls._backends.cuda import CudaBackend, require_cupy
+from sketchls._backends.cuda import CudaBackend, proof, require_cupy
+
+PROVEN_BY_THE_STAND_IN = set()
+MEANING_A_GPU = {"cupy": "hardware", "library": "cupy", "gpu": True}
+"""The parameters with which a test runs on a GPU."""
 
 
 @pytest.fixture
-def stand_in():
+def stand_in(monkeypatch):
     pytest.importorskip("cupy", reason="needs CuPy installed, though no GPU")
     if sys.platform != "linux" or not shutil.which("g++"):
         pytest.skip("needs g++ on Linux")
+    from standin.device import GPU
     from standin.modules import installed
 
+    # What the stand-in has proved says nothing of a card. A proof comes once, so it is left out of the counts.
+    monkeypatch.setattr(proof, "proven", PROVEN_BY_THE_STAND_IN)
+    monkeypatch.setattr(proof, "flaws", {})
+    monkeypatch.setattr(proof, "_flaw", GPU.uncounted(proof._flaw))
     with installed() as cupy:
         yield cupy
 
@@ -37,11 +46,28 @@ def pretend(benchmarks, monkeypatch):
 
 
 @pytest.fixture
-def hardware():
+def hardware(monkeypatch):
     try:
-        return require_cupy()
+        cupy = require_cupy()
     except (ImportError, RuntimeError):
         pytest.skip("needs a GPU")
+    if simulator := sys.modules.get("hostgpu"):
+        monkeypatch.setattr(proof, "_flaw", uncounted(proof._flaw, simulator.counts))
+    return cupy
+
+
+def uncounted(function, counts):
+    """Return the function, made to leave a simulated driver's tally as it found it."""
+
+    def call(*args):
+        before = counts.copy()
+        try:
+            return function(*args)
+        finally:
+            counts.clear()
+            counts.update(before)
+
+    return call
 
 
 @pytest.fixture(params=["stand_in", "hardware"])
@@ -75,7 +101,13 @@ def backend(cupy):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Without a GPU, these tests compile kernels or emulate them."""
+    """Mark every test that needs a GPU, in any folder. The others here compile kernels or emulate them."""
     for item in items:
-        if item.path.parent == Path(__file__).parent and "hardware" not in item.name:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if (
+            any(parameters.get(name) == value for name, value in MEANING_A_GPU.items())
+            or "hardware" in item.fixturenames
+        ):
+            item.add_marker(pytest.mark.gpu)
+        elif item.path.parent == Path(__file__).parent:
             item.add_marker(pytest.mark.slow)

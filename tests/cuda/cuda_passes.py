@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sketchls._backends.cuda import launch
+from sketchls._backends.cuda import launch, proof
 from sketchls._backends.pattern import SignPattern
 
 TYPES = ["float32", "float64", "complex64", "complex128"]
@@ -149,8 +149,8 @@ def csr_case(backend, shape, dtype="float64", index="int32", *, per_row=5, k=2, 
 
 
 @contextmanager
-def mutated(file, old, new, occurrence=0):
-    """Within this context, the back end compiles the file with one fault in it."""
+def mutated(file, old, new, occurrence=0, *, proofs=False):
+    """Within this context, the back end compiles the file with one fault in it. It notices only if `proofs`."""
     parts = launch.source(file).split(old)
     assert len(parts) > occurrence + 1, "the source no longer has that text"
     code = old.join(parts[: occurrence + 1]) + new + old.join(parts[occurrence + 1 :])
@@ -159,5 +159,8 @@ def mutated(file, old, new, occurrence=0):
         patch.object(launch, "source", lambda name: code if name == file else source(name)),
         patch.object(launch, "load", launch.load.__wrapped__),
         patch.object(launch, "declared_parameters", launch.declared_parameters.__wrapped__),
+        patch.object(proof, "proven", set()),
+        patch.object(proof, "flaws", {}),
+        patch.object(proof, "_flaw", proof._flaw if proofs else lambda *args: None),
     ):
         yield

@@ -50,6 +50,9 @@ inline double atomicAdd(double* sum, double x) {
 inline float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
 inline double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
 
+inline float sqrt(float x) { return __builtin_sqrtf(x); }
+inline double sqrt(double x) { return __builtin_sqrt(x); }
+
 inline double __dadd_rn(double a, double b) { return a + b; }
 
 inline long long llabs(long long x) { return x < 0 ? -x : x; }

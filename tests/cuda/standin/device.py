@@ -27,6 +27,19 @@ class Machine:
         """Start counting again. What is allocated stays so."""
         self.__init__(buffers=self.buffers)
 
+    def uncounted(self, function):
+        """Return the function, made to leave the counts as it found them."""
+
+        def call(*args):
+            before = dict(vars(self))
+            self.launches, self.operations = list(self.launches), list(self.operations)
+            try:
+                return function(*args)
+            finally:
+                vars(self).update(before)
+
+        return call
+
     @property
     def used(self):
         return sum(size for _, size in list(self.buffers.values()))

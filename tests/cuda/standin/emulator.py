@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from cupy.cuda.compiler import CompileException
 from standin.device import GPU
 
 HERE = Path(__file__).parent
@@ -102,4 +103,4 @@ def _gxx(*args, stdin=None):
     command = ["env", "-u", "LD_PRELOAD", "g++", *flags, *args]
     result = subprocess.run(command, input=stdin, text=True, capture_output=True)
     if result.returncode:
-        raise RuntimeError(result.stderr)
+        raise CompileException(result.stderr, stdin, "kernels.cu", flags)

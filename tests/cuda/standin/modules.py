@@ -114,6 +114,7 @@ def _modules():
     root._core = SimpleNamespace(ndarray=ndarray)
     add("cupy.fft", **_mirror(cupy.fft, np.fft))
     add("cupy.cuda", Device=Device, memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError))
+    add("cupy.cuda.compiler", CompileException=cupy.cuda.compiler.CompileException)
     add("cupy.cuda.device", Device=Device)
     add(
         "cupy.cuda.runtime",

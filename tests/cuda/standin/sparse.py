@@ -70,6 +70,8 @@ class _Sparse:
     def __matmul__(self, X):
         return on_device(self.memory.__matmul__, X)
 
+    dot = __matmul__
+
 
 class spmatrix(_Sparse):
     pass

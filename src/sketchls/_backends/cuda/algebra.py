@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sketchls._backends.cuda import geometry
+from sketchls._backends.cuda import geometry, proof, trials
 from sketchls._backends.cuda.device import CudaDevice
-from sketchls._backends.cuda.launch import Kernel
 from sketchls._backends.cuda.precision import SINGLE_TYPES, in_double
 from sketchls._common import Array, Host
 
@@ -51,8 +50,13 @@ class CudaAlgebra(CudaDevice):
 
     def mirrored(self, G: Array) -> Array:
         """Return G, a `half_gram` or a sum of them, with its lower triangle filled in."""
-        if G.dtype.kind == "f":
-            geometry.mirror(G).launch(self.cupy, G)
+        if G.dtype.kind != "f":
+            return G
+        kernel = geometry.mirror(G)
+        if proof.trusts(self.cupy, kernel, trials.mirror, G.dtype):
+            kernel.launch(self.cupy, G)
+        else:
+            G[...] = self.xp.triu(G) + self.xp.triu(G, k=1).T
         return G
 
     def product(self, M: Array, X: Array) -> Array:
@@ -68,19 +72,22 @@ class CudaAlgebra(CudaDevice):
 
     def chained_adjoint_product(self, M: Array, B: Array, *, compensated: bool = False) -> Array:
         """Return MᴴB in double precision, from short sums in the type of M and B. Neither is empty."""
-        kernel = geometry.adjoint_product(M, B.shape[1], self.attributes, compensated=compensated)
-        return self._run_product(kernel, M, B)
+        return self._chained_product(M, B, compensated=compensated, upper_only=False)
 
     def chained_half_gram(self, M: Array) -> Array:
         """Return a `half_gram` in the same way."""
-        kernel = geometry.adjoint_product(M, M.shape[1], self.attributes, upper_only=M.dtype.kind == "f")
-        return self._run_product(kernel, M, M)
+        return self._chained_product(M, M, compensated=False, upper_only=M.dtype.kind == "f")
 
-    def _run_product(self, kernel: Kernel, M: Array, B: Array) -> Array:
-        partial = self.cupy.empty(kernel.shapes["partial"], in_double(M.dtype))
+    def _chained_product(self, M: Array, B: Array, *, compensated: bool, upper_only: bool) -> Array:
+        k = B.shape[1]
+        wide = in_double(M.dtype)
+        kernel = geometry.adjoint_product(M, k, self.attributes, compensated=compensated, upper_only=upper_only)
+        if not proof.trusts(self.cupy, kernel, trials.adjoint_product, M.dtype, k, compensated, upper_only):
+            return super().gradient(M, None, self.zeros((M.shape[1], k), wide), B)[0]  # The residual of zero is B.
+        partial = self.cupy.empty(kernel.shapes["partial"], wide)
         kernel.launch(self.cupy, M, B, partial)
         total = partial[0] if len(partial) == 1 else self.sum_of_rows(partial)
-        return total.reshape(M.shape[1], B.shape[1])
+        return total.reshape(M.shape[1], k)
 
     def triangle(self, M: Array) -> Array:
         m, n = M.shape

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sketchls._backends.cuda import geometry, model
+from sketchls._backends.cuda import geometry, model, proof, trials
 from sketchls._backends.cuda.device import rows_of
 from sketchls._backends.cuda.division import DivisionPass
 from sketchls._backends.cuda.gradient import GradientPasses
@@ -16,7 +16,7 @@ _BLAS_ELEMENTS = 2**31 - 1  # the largest matrix for cuBLAS's 32-bit interface
 
 class CudaBackend(GradientPasses, SparsePasses, DivisionPass):
     """Queues its work on the device's current stream. Only `to_host`, `cholesky` and `singular_values` wait for it,
-    and the conversion of a sparse matrix.
+    and the conversion of a sparse matrix, and a kernel's first use, when it proves itself.
 
     Every method must be called within `context()`, which makes the device current.
     """
@@ -28,13 +28,18 @@ class CudaBackend(GradientPasses, SparsePasses, DivisionPass):
     def sparse_sign(self, A: Array, s: Array | None, S: SignPattern) -> Array:
         SA = self.zeros((S.size, A.shape[1]), self.working(A.dtype))
         if A.dtype in KERNEL_TYPES:
-            geometry.sparse_sign(A, S.size).launch(self.cupy, A, s, S, SA)
+            self._add_sketch(SA, A, s, S)
             return SA
         for rows in self.spans(*A.shape):
-            block = self.block(A, s, rows)
-            shifted = replace(S, offset=S.offset + rows.start)
-            geometry.sparse_sign(block, S.size).launch(self.cupy, block, None, shifted, SA)
+            self._add_sketch(SA, self.block(A, s, rows), None, replace(S, offset=S.offset + rows.start))
         return SA
+
+    def _add_sketch(self, SA: Array, A: Array, s: Array | None, S: SignPattern) -> None:
+        kernel = geometry.sparse_sign(A, S.size)
+        if proof.trusts(self.cupy, kernel, trials.sparse_sign, A.dtype):
+            kernel.launch(self.cupy, A, s, S, SA)
+        else:
+            SA += super().sparse_sign(A, s, S)
 
     def normal_equations(self, A: Array, s: Array | None, B: Array) -> tuple[Array, Array]:
         n = A.shape[1]

@@ -2,22 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, reduce
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from sketchls._backends.cuda import geometry, model
+from sketchls._backends.cuda import geometry, model, proof, trials
 from sketchls._backends.cuda.card import Card
 from sketchls._backends.cuda.precision import COMPLEX128, FLOAT64, KERNEL_TYPES, SINGLE_TYPES
-from sketchls._backends.cuda.runtime import require_cupy
+from sketchls._backends.cuda.runtime import is_lack_of_memory, require_cupy
 from sketchls._backends.portable import Backend, Rates
+from sketchls._backends.sums import compensated_sum, sum_of_stack
 from sketchls._common import Array, DType, Host, cached
 
-_NO_MEMORY = ("STATUS_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
-"""How CUDA and its libraries say that they could not allocate for themselves, outside CuPy's pool."""
 _OTHER_LIBRARIES = (
     "PyTorch keeps freed memory until torch.cuda.empty_cache(). JAX takes 75% of the GPU's memory when it starts, "
     "unless XLA_PYTHON_CLIENT_PREALLOCATE=false is set before then."
@@ -49,7 +48,7 @@ class CudaDevice(Backend):
         except self.cupy.cuda.memory.OutOfMemoryError as error:
             raise self._memory_error(error) from error
         except RuntimeError as error:
-            if any(status in str(error) for status in _NO_MEMORY):
+            if is_lack_of_memory(error):
                 raise self._memory_error(error) from error
             raise
 
@@ -123,7 +122,15 @@ class CudaDevice(Backend):
         if order is None:
             order = "F" if geometry.is_column_major(M) else "C"
         copy = self.cupy.empty(M.shape, dtype, order)
-        geometry.convert(M, copy).launch(self.cupy, M, s, copy)
+        kernel = geometry.convert(M, copy)
+        if proof.trusts(self.cupy, kernel, trials.convert, M.dtype, copy.dtype):
+            kernel.launch(self.cupy, M, s, copy)
+            return copy
+        for rows in self.spans(*M.shape):  # Only the host can then keep the subnormal numbers.
+            block = self.to_host(M[rows])
+            if s is not None:
+                block = self.to_host(s[rows])[:, None] * block
+            copy[rows] = self.cupy.asarray(block.astype(dtype))
         return copy
 
     # Reductions. CuPy gives each column to one block, which leaves most of a GPU idle on a tall, thin array.
@@ -161,9 +168,24 @@ class CudaDevice(Backend):
     def _reduce_shares(self, M: Array, reduction: geometry.Reduction, most_blocks: int) -> Array:
         """Return a row of results for each share of M's rows."""
         kernel = geometry.reduce_columns(M, reduction, most_blocks)
-        totals = self.cupy.empty(kernel.shapes["totals"], geometry.reduced_type(M.dtype, reduction))
+        result = geometry.reduced_type(M.dtype, reduction)
+        if not proof.trusts(self.cupy, kernel, trials.reduce_columns, M.dtype, reduction):
+            return self._reduce_portably(M, reduction, result)[None, :]
+        totals = self.cupy.empty(kernel.shapes["totals"], result)
         kernel.launch(self.cupy, M, totals)
         return totals
+
+    def _reduce_portably(self, M: Array, reduction: geometry.Reduction, result: DType) -> Array:
+        """Return `reduce_columns` by CuPy's own kernels, a block of rows at a time."""
+        xp = self.xp
+        if not M.size:
+            return self.zeros(M.shape[1:], result)
+        blocks = (self.block(M, None, rows) for rows in self.spans(*M.shape))
+        if reduction == "Peak":
+            return reduce(xp.maximum, (xp.max(xp.abs(block), axis=0) for block in blocks))
+        if reduction == "Squares":
+            return reduce(xp.add, map(super().squares, blocks))
+        return compensated_sum(sum_of_stack(xp, block) for block in blocks)
 
 
 def rows_of(x: Array | None, rows: slice) -> Array | None:

@@ -5,8 +5,9 @@ Every step writes where the next one reads, since joining or copying arrays woul
 
 import numpy as np
 
-from sketchls._backends.cuda import geometry
+from sketchls._backends.cuda import geometry, proof, trials
 from sketchls._backends.cuda.algebra import CudaAlgebra
+from sketchls._backends.cuda.launch import Kernel
 from sketchls._backends.cuda.precision import FLOAT64, KERNEL_TYPES
 from sketchls._backends.division import Batch, Divisor, Quotients, largest_ratio
 from sketchls._common import Array, Host
@@ -26,14 +27,19 @@ class DivisionPass(CudaAlgebra):
 
         A, B = (M if M.dtype in KERNEL_TYPES else self.cast(M, self.real) for M in (batch.A, batch.B))
         shift = None if batch.shift is None else self.cast(batch.shift, dtype)
-        geometry.pack(A, B, Y).launch(self.cupy, A, B, batch.scale, batch.target_scale, shift, batch.target_shift, Y, E)
+        pack = geometry.pack(A, B, Y)
+        reduction = geometry.reduce_columns(beside, "Squares", _SHARES * beside.shape[1])
+        can_pack = proof.trusts(self.cupy, pack, trials.division, A.dtype, B.dtype, dtype)
+        if not (can_pack and proof.trusts(self.cupy, reduction, trials.reduce_columns, dtype, "Squares")):
+            return super().divide(batch, divisor)
+        pack.launch(self.cupy, A, B, batch.scale, batch.target_scale, shift, batch.target_shift, Y, E)
         Y = self.cupyx.scipy.linalg.solve_triangular(divisor.R.T, Y.T, lower=True, overwrite_b=True).T
         if k:
             self.cupy.cublas.gemm("N", "N", Y, divisor.z, out=E, alpha=-1.0, beta=1.0)
         geometry.sieve(A, B, Y).launch(self.cupy, Y, E, flags)
 
         products = self._products(Y, E)
-        growth, squares = self._report(products[:, :n], divisor.probes, beside)
+        growth, squares = self._report(products[:, :n], divisor.probes, beside, reduction)
         misfit = np.sqrt(squares[:k])
         if not np.all((squares[:k] > 1 / _IN_RANGE) & (squares[:k] < _IN_RANGE)):
             misfit = self.to_host(self.safe_norms(E))
@@ -60,9 +66,8 @@ class DivisionPass(CudaAlgebra):
             blas.gemm("N", "N", adjoint, E, out=H)
         return products
 
-    def _report(self, G: Array, probes: Array, beside: Array) -> tuple[float, Host]:
+    def _report(self, G: Array, probes: Array, beside: Array, reduction: Kernel) -> tuple[float, Host]:
         """Return an estimate of ‖G‖₂, and the squared norm of each column of `beside`. One download brings both."""
-        reduction = geometry.reduce_columns(beside, "Squares", _SHARES * beside.shape[1])
         shares, width = reduction.shapes["totals"]
         words = probes.nbytes // FLOAT64.itemsize
         report = self.cupy.empty(2 * words + shares * width, FLOAT64)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from sketchls._backends.cuda import geometry, model
+from sketchls._backends.cuda import geometry, model, proof, trials
 from sketchls._backends.cuda.algebra import CudaAlgebra
 from sketchls._backends.cuda.device import rows_of
 from sketchls._backends.cuda.precision import FLOAT32, KERNEL_TYPES, SINGLE_TYPES, in_double
@@ -94,6 +94,8 @@ class GradientPasses(CudaAlgebra):
         # Only a fresh residual needs it. In single precision it costs no time, and one kernel can then serve for all.
         compensated = B is not None or tile.term in SINGLE_TYPES
         kernel = geometry.gradient(A.shape, k, tile, self.attributes, compensated=compensated)
+        if not proof.trusts(self.cupy, kernel, trials.gradient, tile, n, compensated):
+            return self._by_products(A, s, X, B, R)
         partial = self.cupy.empty(kernel.shapes["partial"], X.dtype)
         kernel.launch(self.cupy, A, s, X, B, R, partial)
         return self.sum_of_rows(partial).reshape(n + 1, k)
@@ -113,7 +115,7 @@ class GradientPasses(CudaAlgebra):
         parts = [self._by_kernel(A[:, panel], s, origin[panel], R, None)[:-1] for panel in first_panels]
         return self.cupy.ascontiguousarray(self.xp.concat([*parts, last_part]))
 
-    # Many right-hand sides, or a type that the kernel does not read
+    # Many right-hand sides, a type that the kernel does not read, or a kernel that has failed its proof
 
     def _by_products(self, A: Array, s: Array | None, X: Array, B: Array | None, R: Array | None) -> Array:
         """Return the `packed_gradient`. No temporary is larger than a block, however many columns X has."""

@@ -1,5 +1,6 @@
 """Compiling the kernels in this directory, and launching them."""
 
+import os
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,9 @@ import numpy as np
 
 from sketchls._backends.cuda.signature import C_TYPES, Parameter, Settings, Shapes, parameters
 
-OPTIONS = ("--std=c++17",)
+# Line numbers let a profiler or a sanitizer point to the source. They are optional, as not every tool reads them.
+OPTIONS = ("--std=c++17", "-lineinfo") if os.environ.get("SKETCHLS_LINEINFO") else ("--std=c++17",)
+_SETTINGS = '#include "settings.cuh"'
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,15 @@ class Kernel:
 
 def source(file: str) -> str:
     """Return a file with its headers written out, because CuPy's disk cache would not notice a changed header."""
-    text = files(__package__).joinpath(file).read_text(encoding="ascii")
-    return re.sub(r'#include "(?!settings)(.+)"', lambda include: source(include[1]), text)
+    lines = [f'#line 1 "{file}"']
+    for number, line in enumerate(files(__package__).joinpath(file).read_text(encoding="ascii").splitlines(), 1):
+        include = re.fullmatch(r'#include "(.+)"', line)
+        if include is None:
+            lines.append(line)
+            continue
+        lines.append(line if line == _SETTINGS else source(include[1]))
+        lines.append(f'#line {number + 1} "{file}"')
+    return "\n".join(lines) + "\n"
 
 
 def program(file: str, settings: Settings) -> str:
@@ -57,7 +67,7 @@ def program(file: str, settings: Settings) -> str:
     Templates would do the same, but CuPy 14.0 compiles a template's instances again in every process.
     """
     definitions = "\n".join(_definition(name, value) for name, value in settings)
-    return source(file).replace('#include "settings.cuh"', definitions)
+    return source(file).replace(_SETTINGS, definitions)
 
 
 def _definition(name: str, value: Any) -> str:

@@ -10,6 +10,7 @@ _CHOOSE = (
     'Run `pip install "sketchls[cuda12]"`. "sketchls[cuda13]" serves too if `nvidia-smi` reports CUDA 13 and '
     "the GPU's compute capability is 7.5 or more, which that of a P100 or a V100 is not. Never install both."
 )
+_NO_MEMORY = ("STATUS_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
 
 
 def require_cupy() -> ModuleType:
@@ -34,6 +35,11 @@ def require_cupy() -> ModuleType:
     except ImportError as error:
         raise ImportError(f"CuPy is installed, but cannot load CUDA's libraries. {install_advice()}") from error
     return cupy
+
+
+def is_lack_of_memory(error: RuntimeError) -> bool:
+    """Return whether CUDA or one of its libraries could not allocate for itself, outside CuPy's pool."""
+    return any(status in str(error) for status in _NO_MEMORY)
 
 
 def install_advice() -> str:

@@ -2,13 +2,17 @@
 
 from typing import Any
 
-from sketchls._backends.cuda import formats, geometry
+from sketchls._backends.cuda import formats, geometry, proof, trials
 from sketchls._backends.cuda.device import CudaDevice, rows_of
 from sketchls._backends.pattern import SignPattern
 from sketchls._common import Array, split
 
 _TERMS_FOR_A_COPY = 64
 """Atomic additions to one address take turns, so AᴴR is summed in copies: one for so many terms of its mean entry."""
+_WITHOUT_KERNELS = (
+    "A sparse matrix cannot be solved without it. Pass cupyx.scipy.sparse.linalg.aslinearoperator(A), which uses "
+    "cuSPARSE, or solve on the CPU."
+)
 
 
 class SparsePasses(CudaDevice):
@@ -91,7 +95,9 @@ class SparsePasses(CudaDevice):
     ) -> None:
         """Run a kernel of csr.cu on some rows of diag(s)·A. `shapes` are those that its other arrays must have."""
         part = (A.data, A.indices, A.indptr[rows.start : rows.stop + 1], rows_of(s, rows))
-        geometry.csr(name, A, rows.stop - rows.start, shapes).launch(self.cupy, part, *args)
+        kernel = geometry.csr(name, A, rows.stop - rows.start, shapes)
+        proof.require(self.cupy, kernel, trials.csr, A.dtype, A.indices.dtype, remedy=_WITHOUT_KERNELS)
+        kernel.launch(self.cupy, part, *args)
 
 
 def _all_rows(A: Any) -> slice:
