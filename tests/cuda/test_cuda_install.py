@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import sketchls
 from sketchls._backends.cuda import require_cupy, runtime
 
 
@@ -66,9 +67,19 @@ def test_a_missing_driver_is_explained(monkeypatch):
         require_cupy()
 
 
-def test_missing_libraries_are_explained(stand_in, monkeypatch):
+@pytest.mark.parametrize("library", ["NVRTC", "cuBLAS", "cuSOLVER"])
+def test_a_missing_library_is_explained_before_the_solve_begins(stand_in, monkeypatch, library):
+    def not_found(*args):
+        raise (RuntimeError if library == "NVRTC" else ImportError)("No such file")  # as CuPy does
+
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "cupy.cublas", None)
-        with pytest.raises(ImportError, match="cannot load CUDA's libraries") as error:
-            require_cupy()
+        if library == "NVRTC":
+            patch.setattr(stand_in.cuda.nvrtc, "getVersion", not_found)
+        elif library == "cuBLAS":
+            patch.setitem(sys.modules, "cupy.cublas", None)
+        else:
+            patch.delattr(stand_in.cuda, "cusolver")
+            patch.setitem(vars(stand_in.cuda), "__getattr__", not_found)
+        with pytest.raises(ImportError, match=f"cannot load CUDA's .*{library}") as error:
+            sketchls.solve(stand_in.eye(3), stand_in.ones(3))
     assert runtime.install_advice() in str(error.value)

@@ -76,6 +76,9 @@ class Device:
         """Yield `function` of each span of rows, in order. A few may be worked on at once, if the device gains so."""
         return map(function, spans)
 
+    def wait(self) -> None:
+        """Return once the device has done all that it was given, by any library, thread or stream."""
+
     def free_memory(self) -> int | None:
         """Return the bytes that can still be allocated, if that is known."""
         return None
@@ -120,7 +123,7 @@ class Device:
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
     def to_host(self, x: Array) -> Host:
-        """Return x in main memory. This is the only place where the solver waits for the device."""
+        """Return x in main memory. This waits for the device."""
         try:
             return np.from_dlpack(x)
         except (BufferError, RuntimeError, TypeError, ValueError):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from array_api_compat import is_jax_array, is_torch_array
+from array_api_compat import is_cupy_array, is_jax_array, is_torch_array
 
 from sketchls._common import Array, is_instance, warn
 
@@ -16,6 +16,12 @@ Restore: TypeAlias = Callable[[Array], Array]
 # DLPack's device types
 _HOST = 1
 _CUDA = 2
+
+# DLPack's names for streams
+_PER_THREAD_STREAM = 2
+_NO_ORDERING = -1
+
+_SHORT_OFFSETS = 2**31  # the bytes that CuPy's kernels can reach with 32 bits
 
 
 def unchanged(x: Array) -> Array:
@@ -29,6 +35,8 @@ def borrow(x: Array, name: str) -> tuple[Array, Restore]:
         return _from_torch(_plain_tensor(x, name), name)
     if is_jax_array(x):
         return _from_jax(x, name)
+    if is_cupy_array(x):
+        return _with_safe_offsets(x), unchanged
     return x, unchanged
 
 
@@ -47,6 +55,22 @@ def _cupy() -> ModuleType:
     from sketchls._backends.cuda import require_cupy
 
     return require_cupy()
+
+
+def _with_safe_offsets(x: Array) -> Array:
+    """Return a CuPy array as a view that CuPy's own kernels can read, however far apart its entries lie.
+
+    Before 14.1, CuPy chooses 32-bit offsets for a borrowed array by its size and not by its span (cupy/cupy#9750). A
+    view inherits that choice, so x is taken from a stack of itself which is large, but takes no memory.
+    """
+    if not (x.size and getattr(x, "_index_32_bits", False)):
+        return x
+    span = x.itemsize + sum((length - 1) * abs(stride) for length, stride in zip(x.shape, x.strides, strict=True))
+    if span <= _SHORT_OFFSETS:
+        return x
+    copies = _SHORT_OFFSETS // x.nbytes + 1
+    with x.device:
+        return _cupy().ndarray((copies, *x.shape), x.dtype, x.data, (0, *x.strides))[0]
 
 
 def _plain_tensor(x: Array, name: str) -> Array:
@@ -126,7 +150,8 @@ def _from_torch(x: Array, name: str) -> tuple[Array, Restore]:
         return np.from_dlpack(x), torch.from_dlpack
     if kind == "cuda":
         number = x.device.index
-        return _hand_over(_cupy().from_dlpack, number, x), partial(_hand_over, torch.from_dlpack, number)
+        borrowed = _hand_over(_cupy().from_dlpack, number, _ForAnyStream(x))
+        return _with_safe_offsets(borrowed), partial(_hand_over, torch.from_dlpack, number)
     # On any other device the solver's arithmetic is PyTorch's own.
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         raise NotImplementedError(
@@ -134,6 +159,24 @@ def _from_torch(x: Array, name: str) -> tuple[Array, Restore]:
             f"Call sketchls under torch.autocast({kind!r}, enabled=False)."
         )
     return x, unchanged
+
+
+class _ForAnyStream:
+    """Exports a CUDA tensor even to a per-thread default stream, which PyTorch refuses to order after its own."""
+
+    def __init__(self, tensor: Array) -> None:
+        self._tensor = tensor
+
+    def __dlpack_device__(self) -> Any:
+        return self._tensor.__dlpack_device__()
+
+    def __dlpack__(self, *, stream: int | None = None, **options: Any) -> Any:
+        import torch
+
+        if stream == _PER_THREAD_STREAM:
+            torch.cuda.current_stream().synchronize()
+            stream = _NO_ORDERING
+        return self._tensor.__dlpack__(stream=stream, **options)
 
 
 def _hand_over(from_dlpack: Restore, number: int, array: Array) -> Array:
@@ -174,8 +217,9 @@ def _from_jax(x: Array, name: str) -> tuple[Array, Restore]:
     cupy = _cupy()
 
     def restore(result: Array) -> Array:
-        with cupy.cuda.Device(number):
+        with cupy.cuda.Device(number) as gpu:
+            gpu.synchronize()  # JAX may reuse x's memory as soon as the caller drops it, whatever CuPy has queued.
             return place(jax.numpy.from_dlpack(result))
 
     with cupy.cuda.Device(number):
-        return cupy.from_dlpack(x), restore
+        return _with_safe_offsets(cupy.from_dlpack(x)), restore

@@ -125,9 +125,10 @@ class _Maker:
             block, backend = self._checked(given, rows)
             dtype = getattr(backend.xp, CPU.floating(self._A.dtype).name)
             with backend.context():
-                if block.dtype != dtype:
-                    return backend.cast(block, dtype)
-                return backend.xp.asarray(block, copy=True)
+                copy = backend.xp.asarray(block, copy=True) if block.dtype == dtype else backend.cast(block, dtype)
+                if block is not given:  # Its own library may reuse the memory at once, and knows nothing of our queue.
+                    backend.wait()
+                return copy
 
     def complaint(self, rows: slice, column: int) -> str:
         """Return the message for rows that are not what they were."""

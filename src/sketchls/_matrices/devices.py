@@ -2,6 +2,8 @@
 
 import io
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import cloudpickle
@@ -45,5 +47,18 @@ def on_device(array: Any, target: Backend) -> Any:
     """Return a CuPy array on the target GPU, copied if it lies on another. Anything else is returned as it is."""
     if not is_cupy_array(array) or array.device == target.device:
         return array
+    # No stream of one GPU waits for another's. The array must be whole before the copy starts, and last until it ends.
+    array.device.synchronize()
     with target.context():
-        return array.copy()  # CuPy puts a copy on the current device.
+        copy = array.copy()  # CuPy puts a copy on the current device.
+        target.wait()
+    return copy
+
+
+@contextmanager
+def as_task(backend: Backend) -> Iterator[None]:
+    """Work on the back end's device from a scheduler's thread, whose stream need not be that of any other thread."""
+    with backend.context():
+        backend.wait()  # for the inputs
+        yield
+        backend.wait()  # before another thread takes the result

@@ -114,6 +114,8 @@ def _modules():
     root._core = SimpleNamespace(ndarray=ndarray)
     add("cupy.fft", **_mirror(cupy.fft, np.fft))
     add("cupy.cuda", Device=Device, memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError))
+    add("cupy.cuda.nvrtc", getVersion=lambda: (12, 9))
+    add("cupy.cuda.cusolver")
     add("cupy.cuda.compiler", CompileException=cupy.cuda.compiler.CompileException)
     add("cupy.cuda.device", Device=Device)
     add(

@@ -12,12 +12,14 @@ import numpy as np
 from sketchls._backends.cuda import geometry, proof, trials
 from sketchls._backends.cuda.device import CudaDevice
 from sketchls._backends.cuda.precision import SINGLE_TYPES, in_double
-from sketchls._common import Array, Host
+from sketchls._common import Array, Host, split
 
 
 class CudaAlgebra(CudaDevice):
     qr_elements = 2**31 - 1
     """The largest matrix for cuSOLVER's 32-bit interface."""
+    trsm_columns = 8 * 65_535
+    """The most right-hand sides in one call. Before CUDA 12.1, more broke the batched twin of cuBLAS's solver."""
 
     def __init__(self, device: Any) -> None:
         super().__init__(device)
@@ -117,10 +119,20 @@ class CudaAlgebra(CudaDevice):
     def solve_triangular(self, R: Array, B: Array, *, adjoint: bool = False) -> Array:
         if B.size == 0:
             return B
-        solve = self.cupyx.scipy.linalg.solve_triangular
+        solve = self.trsm
         if R.flags.f_contiguous:
             return solve(R, B, trans="C" if adjoint else "N")
         # CuPy would copy a row-major R on every call, but its transpose is a column-major lower triangle.
         if adjoint:
             return self.conj(solve(R.T, self.conj(B), lower=True))
         return solve(R.T, B, trans="T", lower=True)
+
+    def trsm(self, T: Array, B: Array, *, overwrite_b: bool = False, **options: Any) -> Array:
+        """Return CuPy's `solve_triangular`, for any number of right-hand sides."""
+        solve = self.cupyx.scipy.linalg.solve_triangular
+        if B.shape[1] <= self.trsm_columns:
+            return solve(T, B, overwrite_b=overwrite_b, **options)
+        X = self.cupy.array(B, T.dtype, order="F", copy=None if overwrite_b else True)
+        for span in split(X.shape[1], self.trsm_columns):
+            solve(T, X[:, span], overwrite_b=True, **options)  # These columns are contiguous, so it works in place.
+        return X

@@ -70,6 +70,9 @@ class CudaDevice(Backend):
             free = min(free, max(limit - pool.used_bytes(), 0))
         return int(free)
 
+    def wait(self) -> None:
+        self.device.synchronize()
+
     def to_host(self, x: Array) -> Host:
         host: Host = self.cupy.asnumpy(x)
         return host

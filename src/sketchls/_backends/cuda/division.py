@@ -33,7 +33,7 @@ class DivisionPass(CudaAlgebra):
         if not (can_pack and proof.trusts(self.cupy, reduction, trials.reduce_columns, dtype, "Squares")):
             return super().divide(batch, divisor)
         pack.launch(self.cupy, A, B, batch.scale, batch.target_scale, shift, batch.target_shift, Y, E)
-        Y = self.cupyx.scipy.linalg.solve_triangular(divisor.R.T, Y.T, lower=True, overwrite_b=True).T
+        Y = self.trsm(divisor.R.T, Y.T, lower=True, overwrite_b=True).T
         if k:
             self.cupy.cublas.gemm("N", "N", Y, divisor.z, out=E, alpha=-1.0, beta=1.0)
         geometry.sieve(A, B, Y).launch(self.cupy, Y, E, flags)

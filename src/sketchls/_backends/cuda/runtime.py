@@ -1,6 +1,7 @@
 """Finding out whether CUDA can be used, and saying what to do if not."""
 
 import re
+from collections.abc import Callable
 from importlib import import_module, metadata
 from types import ModuleType
 
@@ -10,11 +11,18 @@ _CHOOSE = (
     'Run `pip install "sketchls[cuda12]"`. "sketchls[cuda13]" serves too if `nvidia-smi` reports CUDA 13 and '
     "the GPU's compute capability is 7.5 or more, which that of a P100 or a V100 is not. Never install both."
 )
+_LIBRARIES: dict[str, Callable[[ModuleType], object]] = {
+    "compiler, NVRTC": lambda cupy: cupy.cuda.nvrtc.getVersion(),
+    "library cuBLAS": lambda cupy: import_module("cupy.cublas"),
+    "library cuSOLVER": lambda cupy: cupy.cuda.cusolver,
+    "libraries for linear algebra": lambda cupy: import_module("cupyx.scipy.linalg"),
+}
+"""What makes CuPy load each of them. Left alone, it would fail only in the middle of a solve."""
 _NO_MEMORY = ("STATUS_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
 
 
 def require_cupy() -> ModuleType:
-    """Return CuPy, once it is known to have a device and its linear algebra libraries."""
+    """Return CuPy, once it is known to have a device and the libraries that every solve needs."""
     try:
         cupy = import_module("cupy")
     except ImportError as error:
@@ -29,11 +37,11 @@ def require_cupy() -> ModuleType:
             "CUDA_VISIBLE_DEVICES does not hide it, and that the NVIDIA driver is as new as CuPy's CUDA; "
             "or solve on the CPU."
         ) from error
-    try:
-        import_module("cupy.cublas")
-        import_module("cupyx.scipy.linalg")
-    except ImportError as error:
-        raise ImportError(f"CuPy is installed, but cannot load CUDA's libraries. {install_advice()}") from error
+    for library, load in _LIBRARIES.items():
+        try:
+            load(cupy)
+        except (ImportError, RuntimeError) as error:
+            raise ImportError(f"CuPy is installed, but cannot load CUDA's {library}. {install_advice()}") from error
     return cupy
 
 
