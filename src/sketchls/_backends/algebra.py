@@ -38,8 +38,9 @@ class Algebra(Device):
 
     def safe_norms(self, M: Array) -> Array:
         """Return the norm of each column, for entries of any size."""
-        peaks = self.xp.max(self.xp.abs(M), axis=0)
-        return peaks * self.norms(M / self.nonzero(peaks))
+        magnitudes = self.xp.abs(M)  # Complex division takes a reciprocal, which overflows for a subnormal number.
+        peaks = self.xp.max(magnitudes, axis=0)
+        return peaks * self.norms(magnitudes / self.nonzero(peaks))
 
     def nonzero(self, x: Array) -> Array:
         """Return x with ones for its zeros: a safe divisor wherever the numerator vanishes with it."""
