@@ -156,7 +156,7 @@ def test_memory_is_far_below_that_of_the_dense_matrix(method):
     assert peak_bytes(lambda: sketchls.solve(A, b, method=method)) < 8 * 300_000 * 100 / 10
 
 
-@pytest.mark.parametrize("method", ["auto", "spir", "direct"])
+@pytest.mark.parametrize("method", ["gram", "spir", "direct"])
 def test_a_factor_that_cannot_fit_is_refused_before_it_is_allocated(method):
     A, b = scipy.sparse.eye_array(1_000_000, 900_000, format="csr"), np.ones(1_000_000)
 

@@ -1,5 +1,6 @@
 """A QR factorization of A itself. It suits every matrix, and so is where every chain of fall-backs ends."""
 
+import math
 from dataclasses import dataclass
 
 from sketchls._common import Array, Inadequate
@@ -8,7 +9,7 @@ from sketchls._iteration import Iterate, LookAhead, Monitor, Outcome, Problem, c
 from sketchls._routes.plan import Plan
 from sketchls._routes.route import Offer, Route
 
-_NEARLY_SQUARE = 2  # With fewer rows for each column, the n×n work outweighs what any other route could save.
+_NEARLY_SQUARE = 2  # With fewer rows for each column, the n×n work outweighs what another factor could save.
 _TINY = 8  # A QR that takes less than this many small iterations is quicker than choosing another route.
 _FEW_ENTRIES = 2**17  # With so few, improving on the QR's own x would take as long again as the QR.
 _BLOCK_ROWS_PER_COLUMN = 8  # The QR works on a block of rows this tall, and on a copy of it.
@@ -24,9 +25,11 @@ class Householder(Route):
     @classmethod
     def offer(cls, plan: Plan, to_beat: float) -> Offer:
         m, n = plan.A.shape
-        if m < _NEARLY_SQUARE * n or plan.costs.qr < _TINY * plan.backend.rates.latency:
+        is_nearly_square = m < _NEARLY_SQUARE * n
+        may_need_no_factor = plan.costs.column_norms < math.inf
+        if (is_nearly_square and not may_need_no_factor) or plan.costs.qr < _TINY * plan.backend.rates.latency:
             return Offer(0.0, cls(is_small=True))
-        return Offer(plan.costs.qr + plan.pass_seconds, cls(is_small=m * n <= _FEW_ENTRIES))
+        return Offer(plan.costs.qr + plan.pass_seconds, cls(is_small=is_nearly_square or m * n <= _FEW_ENTRIES))
 
     def require_memory(self, plan: Plan) -> None:
         plan.require_memory(workspace_rows=workspace_rows(*plan.A.shape))

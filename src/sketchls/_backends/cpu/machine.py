@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterator
 from functools import cache
 
 from sketchls._backends.cpu import cgroups
@@ -48,7 +49,20 @@ def vector_width() -> int:
 
 
 def free_memory() -> int:
-    """Return the bytes that can still be allocated, within the limits of any container or batch job."""
+    """Return the bytes that can still be allocated, within the limits of the process, its container or its job."""
     with deferred_interrupt():
         import psutil
-    return min([int(psutil.virtual_memory().available), *cgroups.free_memory()])
+    return min([int(psutil.virtual_memory().available), *cgroups.free_memory(), *_within_own_limits()])
+
+
+def _within_own_limits() -> Iterator[int]:
+    """Yield the bytes that are left under `ulimit -v` and `ulimit -d`, where the system enforces them."""
+    if sys.platform == "linux":
+        with deferred_interrupt():
+            import psutil
+        process = psutil.Process()
+        usage = process.memory_info()
+        for resource, used in (psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data):
+            limit, _ = process.rlimit(resource)
+            if limit != psutil.RLIM_INFINITY:
+                yield max(limit - used, 0)
