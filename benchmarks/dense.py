@@ -135,9 +135,9 @@ def phases(A, b, method):
     with ExitStack() as stack:
         for owner, attribute, name in [
             (Dense, "sketch", "sketch"),
-            (GramMatrix, "__init__", "factor"),
+            (GramMatrix, "of", "factor"),
             (GramMatrix, "factor", "factor"),
-            (HouseholderTriangle, "__init__", "factor"),
+            (HouseholderTriangle, "of", "factor"),
             (Dense, "gradient", "passes"),
             (Dense, "exact_gradient", "passes"),
         ]:

@@ -14,7 +14,8 @@ import numpy as np
 from measure import machine, table
 
 import sketchls
-from sketchls._routes import Gram, Householder, SingleGram, Sketched, Solver, WithinPass
+from sketchls._fit.system import System
+from sketchls._routes import Gram, Householder, SingleGram, Sketched, WithinPass
 from sketchls._sketches import SignPattern
 
 SHAPES = [(20_000, 100), (20_000, 600), (1_000_000, 50), (300_000, 200), (200_000, 500), (60_000, 1000)]
@@ -43,8 +44,8 @@ def routes(m, n, cond):
 
 
 def seconds(A, b, route):
-    first = Solver.first_route
-    with mock.patch.object(Solver, "first_route", lambda *arguments: route or first(*arguments)):
+    first = System.first_route
+    with mock.patch.object(System, "first_route", lambda *arguments: route or first(*arguments)):
         start = time.perf_counter()
         sketchls.solve(A, b)
         return time.perf_counter() - start

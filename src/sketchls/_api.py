@@ -9,7 +9,7 @@ from sketchls._autodiff import Call, Inputs, differentiator
 from sketchls._common import Seed, eager
 from sketchls._distributions import Sketch
 from sketchls._factorization import Factorization
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import Operand, flag, fraction, method_named, monitor_for, read_together, seed_of
 from sketchls._methods import MethodName
 from sketchls._solution import Solution

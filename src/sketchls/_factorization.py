@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic
 
 from sketchls._common import ResultT, eager
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import method_named, monitor_for
 from sketchls._methods import MethodName
 from sketchls._solution import Solution

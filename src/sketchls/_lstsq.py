@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sketchls._autodiff import Call, Inputs, differentiator
 from sketchls._common import Array, DType, Seed, ShapeError, eager, is_instance
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import Operand, as_array, flag, fraction, read_together, seed_of
 from sketchls._iteration import Monitor
 from sketchls._methods import AUTO, HOUSEHOLDER
@@ -126,9 +126,9 @@ def _residuals(operand: Operand, solution: Solution, dtype: DType) -> Array:
 def _singular_values(fitter: Fitter, dtype: DType) -> Array:
     """Return those of the triangle that the solve has left behind."""
     backend = fitter.backend
-    if fitter.design.is_empty:
+    if fitter.is_empty:
         return fitter.operand.restore(backend.zeros((0,), dtype))
-    R = backend.from_host(fitter.system().exact_factor().R)
+    R = backend.from_host(fitter.system().exact_factor().exact_R)
     return fitter.operand.restore(backend.cast(backend.xp.linalg.svdvals(R), dtype))
 
 

@@ -16,7 +16,7 @@ from reference import ACCURATE, gaussian, relative_error
 import sketchls
 from sketchls import lstsq, solve
 from sketchls._backends import Backend
-from sketchls._factor import Source
+from sketchls._factor import Reduction
 from sketchls.problems import random_problem
 
 torch = pytest.importorskip("torch")
@@ -183,7 +183,7 @@ class TestCost:
     def test_the_factor_is_used_again(self, rng, monkeypatch, shape, method):
         inputs = followed(*case(rng, shape).inputs)
         x = outputs(*inputs, intercept=True, method=method)[0]
-        monkeypatch.setattr(Source, "of", lambda *_: pytest.fail("A was factored again"))
+        monkeypatch.setattr(Reduction, "__init__", lambda *_, **__: pytest.fail("A was factored again"))
         assert all(gradient.any() for gradient in torch.autograd.grad(x.sum(), inputs))
 
     @pytest.mark.parametrize("name", NAMES)

@@ -14,9 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sketchls
 from sketchls import Rows, solve
 from sketchls._inputs import Operand
-from sketchls._iteration import Problem
 from sketchls._methods import AUTO
-from sketchls._routes import QUICKEST, Householder, Plan
+from sketchls._routes import Householder, Plan
 from sketchls.problems import random_problem
 
 M, N = 3000, 10
@@ -68,8 +67,7 @@ class TestCost:
     @pytest.mark.slow
     def test_many_columns_do_not_lead_to_a_sketch(self):
         A = Operand.of(Rows(lambda rows: np.ones((rows.stop - rows.start, 1500)), (10**7, 1500))).matrix
-        problem = Problem(A, None, None, np.ones(1), U)
-        assert QUICKEST.first(Plan(problem, AUTO.wishes, None, 0, thrifty=False)) == Householder()
+        assert AUTO.first_route(Plan(A, 1, None, U, AUTO.wishes, None, 0, thrifty=False)) == Householder()
 
     @pytest.mark.parametrize("weights", [None, np.arange(M) % 3 + 1])
     def test_an_intercept_takes_no_pass_of_its_own(self, A, b, weights):

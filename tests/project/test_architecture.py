@@ -90,11 +90,6 @@ def test_nothing_outside_their_folder_names_a_route():
     assert all(path.startswith("_routes/") for path in files_that_name(*(route.__name__ for route in ROUTES)))
 
 
-def test_nothing_asks_whether_a_problem_is_a_dual():
-    tests = [ast.unparse(node) for _, node in nodes(ast.Call) if ast.unparse(node.func) == "isinstance"]
-    assert not [test for test in tests if "Problem" in test]
-
-
 def test_every_list_of_methods_is_whole():
     assert set(get_args(MethodName)) == set(reference.METHODS) == set(METHODS)
 
@@ -109,8 +104,8 @@ def test_the_typed_keywords_are_the_real_ones(function, options):
 
 
 def test_only_the_table_knows_the_names_of_methods():
-    reads_a_solution = PACKAGE / "_race.py"  # as a user would
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_methods" / "__init__.py", reads_a_solution}:
+    read_a_solution = {PACKAGE / "_race.py", *PACKAGE.glob("_cli/*.py")}  # as a user would
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_methods" / "__init__.py", *read_a_solution}:
         comparisons = [n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(n, ast.Compare)]
         constants = {n.value for c in comparisons for n in ast.walk(c) if isinstance(n, ast.Constant)}
         assert not constants & set(METHODS), path

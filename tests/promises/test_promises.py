@@ -107,6 +107,7 @@ def test_regressions(stored_since_version_2):
         for name in ("coef", "stderr", "covariance", "t", "p_values", "r_squared", "df_resid"):
             np.testing.assert_allclose(getattr(regression, name), getattr(today, name), rtol=1e-9)
         np.testing.assert_allclose(regression.conf_int(), today.conf_int(), rtol=1e-9)
+        vars(today).pop("_clusters", None)  # An older pickle prints without the number of clusters.
         assert repr(regression) == repr(today) == repr(pickle.loads(pickle.dumps(regression)))
         assert regression._repr_html_() == today._repr_html_()
         with pytest.raises(ValueError, match="leverage"):

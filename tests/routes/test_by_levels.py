@@ -1,4 +1,4 @@
-"""Which problems are solved by levels, and what that route keeps. `test_own_problem.py` has its accuracy."""
+"""Which problems are solved by levels, and what the repair keeps. `test_own_problem.py` has its accuracy."""
 
 import warnings
 
@@ -7,16 +7,16 @@ import pytest
 from reference import U32, U, gaussian, relative_error, true_backward_error
 
 from sketchls import RankWarning, SparseSign, factorize, solve
-from sketchls._factor import LevelTriangles, rank
+from sketchls._solver.heavy_rows import levels
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The names of the route's dear steps, as they are taken."""
+    """The names of the repair's dear steps, as they are taken."""
     taken = []
-    for owner, name in [(LevelTriangles, "factor"), (rank, "nested_basis")]:
-        original = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a, name=name, original=original: taken.append(name) or original(*a))
+    for name in ("_level_triangles", "nested_basis"):
+        original = getattr(levels, name)
+        monkeypatch.setattr(levels, name, lambda *a, name=name, original=original: taken.append(name) or original(*a))
     return taken
 
 

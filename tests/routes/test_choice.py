@@ -10,13 +10,10 @@ from sketchls._backends import CpuBackend
 from sketchls._backends.portable import Rates
 from sketchls._common import GramTooCoarse, NeedsExactFactor, NeedsFactor, UnluckySketch
 from sketchls._inputs import Operand
-from sketchls._iteration import Problem
 from sketchls._matrices import Dense
 from sketchls._methods import AUTO
 from sketchls._routes import (
-    QUICKEST,
     ROUTES,
-    ByLevels,
     ColumnScaled,
     Gram,
     Householder,
@@ -55,11 +52,11 @@ class Taller(Dense):
 
 
 def plan_for(A, k=1, u=U, thrifty=False):
-    return Plan(Problem(A, None, None, np.ones(k), u), AUTO.wishes, None, seed=0, thrifty=thrifty)
+    return Plan(A, k, None, u, AUTO.wishes, None, seed=0, thrifty=thrifty)
 
 
 def first_route(A, **options):
-    return type(QUICKEST.first(plan_for(A, **options)))
+    return type(AUTO.first_route(plan_for(A, **options)))
 
 
 def kernel_rows(n):
@@ -121,7 +118,7 @@ ONE_OF_EACH = [Householder(), Gram(), SingleGram(), Sketched(SAMPLE, True), With
 
 
 def test_every_route_in_the_table_is_followed_below():
-    assert {type(route) for route in ONE_OF_EACH} | {ByLevels} == set(ROUTES)
+    assert {type(route) for route in ONE_OF_EACH} == set(ROUTES)
 
 
 @pytest.mark.parametrize("start", ONE_OF_EACH, ids=lambda route: type(route).__name__)

@@ -1,13 +1,14 @@
 """The one kind of system that a derivative needs, solved with the factor that the solve left behind."""
 
+from functools import partial
+
 import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall, power_of_two
 from sketchls._factor import Penalty
+from sketchls._fit.system import System
 from sketchls._inputs import RightHandSide
-from sketchls._matrices import Matrix
-from sketchls._systems import NormalSolver
 
 _MOST_ROUNDS = 8  # Each gains many digits, so only weights that span a vast range need more than two.
 _LEAST_GAIN = 100  # A round that divides the defect by less than this has met the rounding error.
@@ -23,14 +24,15 @@ class Augmented:
     all cancellation, and a gradient multiplies it by the row's weight.
     """
 
-    def __init__(self, normal: NormalSolver, T: Matrix, penalty: Penalty | None, rhs: RightHandSide) -> None:
-        self._normal = normal
-        self._T = T
+    def __init__(self, system: System, penalty: Penalty | None, rhs: RightHandSide) -> None:
+        """`penalty` is the one on x."""
+        self._solve_normal = partial(system.solve_normal, penalty=penalty, dtype=rhs.dtype)
+        self._T = T = system.matrix
         self._backend = T.backend
-        self._penalty = penalty
+        self._penalty = None if penalty is None else system.penalty_on_matrix(penalty)
         self._u = T.backend.roundoff(rhs.dtype)
         self.zero = self._backend.zeros((T.shape[1], len(rhs.norms)), rhs.B.dtype)
-        self.M = normal.M
+        self.M = system.preconditioner(penalty, rhs.B.dtype)
 
     def solve(self, B: Tall | None, C: Array, start: Array | None = None) -> tuple[Tall, Array]:
         """Return Z, and U without its `null_part`. None stands for a B of zeros."""
@@ -105,7 +107,7 @@ class Augmented:
     def _inverse(self, D: Array) -> Array:
         """Return (TᴴT + Λ)⁻¹D. The solver expects columns of about unit size."""
         unit = self._backend.from_host(power_of_two(self._defect(D)))
-        return unit * self._normal.solve(D / unit)
+        return unit * self._solve_normal(D / unit)
 
     def _defect(self, D: Array) -> Host:
         """Return about the norm of the change to Z that D calls for."""

@@ -5,12 +5,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sketchls._fitter import Fitter
+from sketchls._fit.fit import Fit
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import Operand, read_together
 from sketchls._iteration import Monitor
 from sketchls._methods import ONE_SKETCH, Method
 from sketchls._solution import Solution
-from sketchls._systems import Fit
 
 
 class Inputs(NamedTuple):
@@ -65,8 +65,8 @@ class Call:
             rng=self.seed,
         )
 
-    def run(self, fitter: Fitter, inputs: Inputs) -> tuple[Solution, Fit | None]:
-        """Return the solution, and the fit behind it unless the problem is empty."""
+    def run(self, fitter: Fitter, inputs: Inputs) -> tuple[Solution, Fit]:
+        """Return the solution, and the fit behind it."""
         monitor = copy.copy(self.monitor)
         monitor.history = []
         return fitter.solve(inputs.b, self.method, inputs.ridge, inputs.x0, monitor, warn_of_rank=self.warn_of_rank)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchls._autodiff.unchanged import Fingerprints
 from sketchls._common import DType, Host
-from sketchls._systems import Fit
+from sketchls._fit.fit import Fit
 
 WORD = np.dtype(np.uint32)
 
@@ -28,11 +28,11 @@ class Memo:
     def words(self) -> int:
         return sum(self._sizes) * np.dtype(self.dtype).itemsize // WORD.itemsize
 
-    def write(self, fit: Fit | None, fingerprints: Fingerprints) -> Host:
+    def write(self, fit: Fit, fingerprints: Fingerprints) -> Host:
         """Return the array."""
         R = np.zeros((self.order, self.order))
         scale = np.zeros(self.order)
-        M = None if fit is None else fit.point.M
+        M = None if fit.point is None else fit.point.M
         if M is not None and M.basis is None and M.R.shape == R.shape and M.host_scale.shape == scale.shape:
             R = M.backend.to_host(M.R)
             scale = M.host_scale

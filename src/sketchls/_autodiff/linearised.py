@@ -12,10 +12,11 @@ from sketchls._autodiff.augmented import Augmented
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, cached
 from sketchls._factor import Penalty
-from sketchls._fitter import Fitter
-from sketchls._inputs import InterceptDesign, RightHandSide
+from sketchls._fit.fitter import Fitter
+from sketchls._fit.system import System
+from sketchls._fit.wide import WideSystem
+from sketchls._inputs import RightHandSide
 from sketchls._matrices.views import MixedColumns
-from sketchls._systems import System, WideSystem
 
 _RANGE = 1e100  # The bound on a column's norm and on its inverse. v goes as its inverse square, and must stay finite.
 
@@ -50,15 +51,17 @@ class Linearised(ABC):
         x: Array,
         factor: tuple[Host, Host] | None,
     ) -> None:
-        self.design = fitter.design
+        self.fitter = fitter
         self.backend = fitter.backend
         self.rhs = rhs
         self.x = x
         self._T = system.matrix
         self._penalty = None if penalty is None else system.penalty_on_matrix(penalty)
-        self._augmented = Augmented(system.normal_solver(rhs, penalty, factor), self._T, self._penalty, rhs)
+        if factor is not None:
+            system.adopt(*factor, penalty, rhs.B.dtype)
+        self._augmented = Augmented(system, penalty, rhs)
         self.M = self._augmented.M
-        A = self.design.A
+        A = fitter.A
         self._root_w = self.backend.xp.real(A.gather(A.ones_column()))
         self.w = self._root_w**2
         self._check_factor(fitter.operand.name)
@@ -90,12 +93,12 @@ class Linearised(ABC):
 
     def unweighted_product(self, X: Array) -> Array:
         """Return AX without the weights. If there is an intercept, each column is off by some constant."""
-        A = self.design.tall.weighted(None)
+        A = self.fitter.tall.matrix.weighted(None)
         return A.gather(A.residual(-self._with_zero_intercept(X), None))
 
     def _with_zero_intercept(self, X: Array) -> Array:
         """Return all the unknowns of the tall problem, given those of x."""
-        if not self.design.has_intercept:
+        if not self.fitter.has_intercept:
             return X
         xp = self.backend.xp
         return xp.concat([xp.zeros_like(X[:1, :]), X])
@@ -115,35 +118,35 @@ class Linearised(ABC):
 class _TallLinearised(Linearised):
     @property
     def _full_rank(self) -> int:
-        return self.design.shape[1]
+        return self.fitter.shape[1]
 
     def _residual(self) -> ExactResidual:
-        design = self.design
+        system = self.fitter.tall
         B = self.rhs.B
-        Z, U = self._augmented.solve(B, self._augmented.zero, start=design.unknowns(self.x, B))
-        Wr = self._root_w * design.A.gather(Z)
-        norms = design.A.beside(Z).column_norms()
+        Z, U = self._augmented.solve(B, self._augmented.zero, start=system.unknowns(self.x, B))
+        Wr = self._root_w * system.A.gather(Z)
+        norms = system.A.beside(Z).column_norms()
         is_rounding = norms <= CPU.roundoff(float) * self.rhs.norms + self._augmented.rounding_of_penalty(U)
         return ExactResidual(
-            Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=self._with_zero_intercept(design.x(U))
+            Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=self._with_zero_intercept(system.x(U))
         )
 
     def adjoint(self, x_bar: Array, c_bar: Array) -> Adjoint:
-        design = self.design
+        system = self.fitter.tall
         C = x_bar
-        if isinstance(design, InterceptDesign):  # The solver's first unknown is c + shift·x.
-            shift = self.backend.from_host(design.shift.conj()[:, None])
+        if system.has_intercept:  # The solver's first unknown is c + shift·x.
+            shift = self.backend.from_host(system.shift.conj()[:, None])
             C = self.backend.xp.concat([c_bar, x_bar - shift * c_bar])
         Z, U = self._augmented.solve(None, C)
-        Wp = -self._root_w * design.A.gather(Z)
-        v = design.x(U + self._augmented.null_part(C))
-        return Adjoint(Wp, q=v, ridge_factor=self._with_zero_intercept(design.x(U)))
+        Wp = -self._root_w * system.A.gather(Z)
+        v = system.x(U + self._augmented.null_part(C))
+        return Adjoint(Wp, q=v, ridge_factor=self._with_zero_intercept(system.x(U)))
 
     def v(self, adjoint: Adjoint) -> Array:
         return adjoint.q
 
     def penalised_x(self) -> Array:
-        return self.design.x(self._augmented.penalised(self._with_zero_intercept(self.x)))
+        return self.fitter.tall.x(self._augmented.penalised(self._with_zero_intercept(self.x)))
 
 
 class _WideLinearised(Linearised):
@@ -151,7 +154,7 @@ class _WideLinearised(Linearised):
 
     @property
     def _full_rank(self) -> int:
-        return self.design.shape[0]
+        return self.fitter.shape[0]
 
     @cached
     def _ridge(self) -> float:
@@ -161,7 +164,7 @@ class _WideLinearised(Linearised):
 
     def _residual(self) -> ExactResidual:
         backend = self.backend
-        C = backend.conj(self.design.equations(self.rhs.B))
+        C = backend.conj(self.fitter.wide.equations(self.rhs.B))
         _, U = self._augmented.solve(None, C)
         of_equations = backend.conj(U + self._augmented.null_part(C))
         rho = self._ridge * backend.to_host(backend.safe_norms(of_equations))
@@ -172,8 +175,8 @@ class _WideLinearised(Linearised):
         """Here x̄ is the right-hand side of a tall problem on Aᴴ, whose solution is Wp and whose residual is q."""
         backend = self.backend
         T = self._T
-        if isinstance(self.design, InterceptDesign):  # c = mean(b) − means·x
-            x_bar = x_bar - backend.conj(self.design.transpose.means) * c_bar
+        if self.fitter.has_intercept:  # c = mean(b) − means·x
+            x_bar = x_bar - backend.conj(self.fitter.wide.contrasts.means) * c_bar
         Z, U = self._augmented.solve(T.align(backend.conj(x_bar), x_bar.dtype), self._augmented.zero)
         through_mean = self.w * c_bar / backend.xp.sum(self.w)
         Wp = self._to_rows(backend.conj(U)) + through_mean

@@ -26,7 +26,7 @@ from sketchls._autodiff.ridge import ridge_gradient
 from sketchls._autodiff.unchanged import Fingerprints, check_unchanged
 from sketchls._common import Array, Host, power_of_two
 from sketchls._factor import NullSpace
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import on_host
 
 
@@ -61,7 +61,7 @@ def pull_back(solved: ForwardPass, inputs: Inputs, bars: Outputs, wanted: Inputs
             "The solve did not converge, so x is not the minimiser whose gradient sketchls computes. "
             "Raise max_iter or tol, or add a ridge."
         )
-    if fitter.design.is_empty or 0 in solved.x.shape:
+    if fitter.is_empty or 0 in solved.x.shape:
         raise ValueError("The problem has no equation for x, or no x, and sketchls computes no gradient for that.")
     with fitter.guarded():
         reads_b = wanted.A or wanted.weights or wanted.ridge or bars.residual_norm is not None
@@ -81,7 +81,7 @@ def pull_back(solved: ForwardPass, inputs: Inputs, bars: Outputs, wanted: Inputs
 def _null_space(call: Call, inputs: Inputs) -> NullSpace | None:
     """Return that of the tall matrix without the ridge. A new fitter finds it, and the old one keeps its factor."""
     fitter = call.fitter(inputs)
-    return fitter.system().normal_solver(fitter.right_hand_side(inputs.b), None).M.rank.null_space
+    return fitter.system().preconditioner(None, fitter.A.working).rank.null_space
 
 
 class _Gradients:
@@ -111,7 +111,7 @@ class _Gradients:
         problem = self._problem
         left = xp.concat([problem.residual.y, -self._Wp], axis=1)
         right = backend.conj(xp.concat([self._adjoint.q, problem.x], axis=1))
-        if backend.is_complex(left.dtype) and not backend.is_complex(problem.design.A.dtype):  # Ā is the real part.
+        if backend.is_complex(left.dtype) and not backend.is_complex(problem.fitter.A.dtype):  # Ā is the real part.
             left = xp.concat([xp.real(left), -xp.imag(left)], axis=1)
             right = xp.concat([xp.real(right), xp.imag(right)], axis=1)
 
@@ -161,7 +161,7 @@ class _Gradients:
         b = (b - backend.from_host(rhs.shift)) / backend.from_host(rhs.unit)
         p = problem.unweighted_product(problem.v(adjoint))
         r = b - problem.unweighted_product(problem.x)
-        if not problem.design.has_intercept:
+        if not problem.fitter.has_intercept:
             return p, r
         # The intercept's own equations say that Σwp = c̄ and Σwr = 0, which fixes the constants.
         xp = backend.xp
@@ -177,7 +177,7 @@ def _near_one(bars: Outputs, problem: Linearised) -> tuple[Host, Host]:
     A column that is not finite becomes zero, and has the size NaN.
     """
     n, k = problem.x.shape
-    if not problem.design.has_intercept:
+    if not problem.fitter.has_intercept:
         bars = bars._replace(intercept=None)
     parts = []
     for name, bar, height in zip(Outputs._fields, bars, (n, 1, 1), strict=True):

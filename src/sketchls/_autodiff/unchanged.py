@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchls._autodiff.call import Inputs
 from sketchls._common import Host
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._matrices import Dense, Matrix
 from sketchls._matrices.fingerprints import changed_column, fingerprint
 
@@ -53,7 +53,7 @@ def _as_matrices(fitter: Fitter, inputs: Inputs) -> tuple[Matrix, ...]:
     backend = A.backend
     b, _ = fitter.operand.targets(inputs.b, "b")
 
-    row_scale = fitter.design.A.row_scale
+    row_scale = fitter.A.row_scale
     if row_scale is None:
         weights: Matrix = Dense(backend, backend.zeros((0, 1), backend.real))
     else:

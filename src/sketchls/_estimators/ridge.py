@@ -11,7 +11,7 @@ from sketchls._backends import CPU
 from sketchls._common import Array, Host
 from sketchls._estimators.data import Samples
 from sketchls._estimators.non_negative import non_negative
-from sketchls._fitter import Fitter
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import monitor_for, on_host
 from sketchls._matrices import Block, Matrix
 from sketchls._methods import AUTO
@@ -63,7 +63,7 @@ def fit_samples(
             samples.X, samples.y, alphas, intercept=intercept, weights=samples.weights, rng=seed
         )
         # As in a `Solution`, a penalty counts towards the rank.
-        fit = Fit(on_host(x), on_host(c), min(fitter.design.shape) if alphas.all() else rank, iterations=0)
+        fit = Fit(on_host(x), on_host(c), min(fitter.shape) if alphas.all() else rank, iterations=0)
     if not (positive and (fit.x < 0).any()):
         return fit
     if m < n:
@@ -117,7 +117,7 @@ def _centred_factor(R: Array, Z: Array, means: Host, intercept: bool) -> _Centre
 
 def _column_means(fitter: Fitter, Y: Matrix) -> Host:
     """Return the weighted mean of each column of [X y]."""
-    A = fitter.design.A
+    A = fitter.A
     backend = A.backend
     with fitter.guarded():
         ones = A.ones_column()

@@ -17,8 +17,8 @@ from sketchls._factor.checks import image
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.preconditioner import Preconditioner, Rank
 from sketchls._factor.reduction import Factor, Reduction
-from sketchls._factor.source import Fidelity, Source
 from sketchls._factor.spectrum import probes
+from sketchls._matrices import Matrix
 
 _LARGEST_COND = 12.0  # Beyond this, an iteration is so slow that it looks stuck.
 _MISS = 1e-6  # The chance of missing a null vector.
@@ -31,13 +31,14 @@ _LEAST_DISTORTION = 0.1  # It leaves room for the error in the Ritz values.
 class ColumnNorms(Reduction):
     """The norm of each of A's columns."""
 
-    def __init__(self, source: Source, most_passes: float) -> None:
+    def __init__(self, A: Matrix, most_passes: float) -> None:
         """`most_passes` is how many a solve may take before a factor would have been quicker."""
-        super().__init__(source, Fidelity(source.fidelity(is_squared=False).noise))
+        super().__init__(A, None, A, A.working, is_squared=False)
+        self.fidelity = replace(self.fidelity, is_exact=False)
         self._most_passes = most_passes
-        self._norms = source.A.column_norms()
+        self._norms = A.column_norms()
 
-    def factor(self, penalty: Penalty | None, dtype: DType) -> "ScaledIdentity":
+    def factor(self, penalty: Penalty | None, dtype: DType, reduced_B: Array | None = None) -> "ScaledIdentity":
         """Raise `NeedsFactor` as soon as it is clear that a real one would be quicker."""
         norms = self._norms
         if penalty is not None:
@@ -48,12 +49,14 @@ class ColumnNorms(Reduction):
             raise NeedsFactor
         scale = self.backend.from_host(norms)
         largest, smallest = self._lanczos(penalty, scale[:, None], dtype)
-        return ScaledIdentity(self, penalty, scale, norms, largest, _RITZ_MARGIN * smallest, dtype)
+        return ScaledIdentity(
+            self, penalty, scale, norms, largest, _RITZ_MARGIN * smallest, self._or_zeros(reduced_B, dtype)
+        )
 
     def _lanczos(self, penalty: Penalty | None, scale: Array, dtype: DType) -> tuple[float, float]:
         """Return the extreme singular values of [A; L] with unit columns."""
         backend = self.backend
-        A = self.source.A
+        A = self.A
         n = A.shape[1]
         v = backend.cast(probes(backend, scale, n, 1), dtype)
         v = v / backend.norms(v)
@@ -86,25 +89,25 @@ class ScaledIdentity(Factor):
 
     largest: float
     smallest: float
-    dtype: DType
+    origin: Array
+    """Zeros, which is where x starts."""
 
-    def preconditioner(self, rank: Rank) -> Preconditioner:
+    def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
         backend = self.backend
-        source = self.reduction.source
         distortion = max(1 - self.smallest / self.largest, _LEAST_DISTORTION)
-        return ColumnScaling(
-            source=source,
+        M = ColumnScaling(
+            A=self.reduction.A,
             penalty=self.penalty,
             fidelity=replace(self.fidelity, distortion=distortion),
             rank=rank,
             scale=self.scale,
             host_scale=self.host_scale,
             basis=None,
-            R=self.smallest * backend.eye(1, self.dtype),
-            rhs=backend.zeros((self.order, source.B.shape[1]), self.dtype),
+            R=self.smallest * backend.eye(1, self.origin.dtype),
             largest=self.largest,
             smallest=self.smallest,
         )
+        return M, self.origin
 
 
 @dataclass(frozen=True)

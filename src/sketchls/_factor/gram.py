@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from sketchls._common import Array, DType, GramTooCoarse, Host, OutOfRange
+from sketchls._common import Array, DType, GramTooCoarse, Host, OutOfRange, Tall
 from sketchls._factor.checks import image
 from sketchls._factor.penalty import Penalty
-from sketchls._factor.reduction import Factor, Reduction, check_range
+from sketchls._factor.reduction import Factor, Reduction, beside_sketch, check_range
 from sketchls._factor.singular_gram import GRAM_UNCHECKED, SingularGram, has_no_gap
-from sketchls._factor.source import Source
 from sketchls._factor.spectrum import MARGIN, SAFETY, extremes, probes, weakest_direction
 from sketchls._factor.triangle import Triangle
+from sketchls._matrices import Matrix
+from sketchls._sketches import Sample
 
 GRAM_LIMIT = 1e-2
 """The largest κ²u at which a Gram matrix serves as a preconditioner."""
@@ -21,23 +22,29 @@ _SINGLE_DISTORTION = 0.1  # A Gram matrix in single precision is of use only if 
 
 
 class GramMatrix(Reduction):
-    """G = (SA)ᴴSA and H = (SA)ᴴSB."""
+    """G = (SA)ᴴSA."""
 
-    def __init__(self, source: Source) -> None:
-        super().__init__(source, source.fidelity(is_squared=True))
-        self.G, self.H = self._sum()
+    def __init__(self, A: Matrix, sample: Sample | None, SA: Matrix, G: Array) -> None:
+        super().__init__(A, sample, SA, G.dtype, is_squared=True)
+        self.G = G
         # Whatever is wrong with a column, be it a NaN or an overflow, shows in its own sum of squares.
         self._squares = self.backend.to_host(self.backend.xp.linalg.diagonal(self.G)).real
         if not np.isfinite(self._squares).all():
-            raise OutOfRange if source.matrix.find_nonfinite() else GramTooCoarse
+            raise OutOfRange if SA.find_nonfinite() else GramTooCoarse
 
-    def _sum(self) -> tuple[Array, Array]:
-        return self.source.matrix.normal_equations(self.source.B)
+    @staticmethod
+    def of(
+        A: Matrix, B: Tall | None, sample: Sample | None = None, SA: Matrix | None = None
+    ) -> tuple["GramMatrix", Array]:
+        """Return the reduction of A, or else of its sketch SA; and (SA)ᴴSB. One pass over that matrix."""
+        SA = SA or A
+        G, H = SA.normal_equations(beside_sketch(A, sample, SA, B))
+        return GramMatrix(A, sample, SA, G), H
 
-    def factor(self, penalty: Penalty | None, dtype: DType) -> Factor:
+    def factor(self, penalty: Penalty | None, dtype: DType, reduced_B: Array | None = None) -> Factor:
         backend = self.backend
         G = backend.cast(self.G, dtype)
-        H = backend.cast(self.H, dtype)
+        H = self._or_zeros(reduced_B, dtype)
         squares = self._squares
         if penalty is not None:
             G = G + penalty.gram(dtype)
@@ -86,21 +93,18 @@ class GramMatrix(Reduction):
         if rounding <= GRAM_UNCHECKED * smallest**2:
             return True
         v = weakest_direction(backend, triangle.R) / triangle.scale[:, None]
-        _, lengths = image(self.source.A, triangle.penalty, v)
+        _, lengths = image(self.A, triangle.penalty, v)
         return bool(lengths[0] >= smallest / MARGIN)
 
 
 class SingleGramMatrix(GramMatrix):
     """The same for A itself, from products in single precision."""
 
-    def __init__(self, source: Source, promised: float | None) -> None:
+    def __init__(self, A: Matrix, G: Array, promised: float | None) -> None:
         """`promised` is the least singular value that a sample of A has shown, if one was taken."""
         self._promised = promised
-        super().__init__(source)
+        super().__init__(A, None, A, G)
         self.fidelity = replace(self.fidelity, distortion=_SINGLE_DISTORTION)
-
-    def _sum(self) -> tuple[Array, Array]:
-        return self.source.matrix.single_normal_equations(self.source.B)
 
     def _can_find_dependences(self) -> bool:
         return False
@@ -127,6 +131,6 @@ class SingleGramMatrix(GramMatrix):
         gradients = backend.xp.concat([weakest_direction(backend, R), probes(backend, R, triangle.order, 1)], axis=1)
         Y = backend.solve_triangular(R, gradients, adjoint=True)
         Y = Y / backend.norms(Y)
-        negated, _ = image(self.source.A, triangle.penalty, backend.solve_triangular(R, Y) / scale)
+        negated, _ = image(self.A, triangle.penalty, backend.solve_triangular(R, Y) / scale)
         changes = Y + backend.solve_triangular(R, negated / scale, adjoint=True)
         return bool(backend.to_host(backend.norms(changes)).max() <= _SINGLE_DISTORTION)

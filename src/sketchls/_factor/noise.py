@@ -16,7 +16,7 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
     """Return the directions that are only noise, if there are any. Raise `UnluckySketch` if A disagrees."""
     backend = triangle.backend
     xp = backend.xp
-    A = triangle.reduction.source.A
+    A = triangle.reduction.A
     noise = triangle.fidelity.noise * triangle.largest
     doubt = max(noise, _DOUBT * backend.roundoff(backend.real) * triangle.largest)
 
@@ -86,7 +86,7 @@ def _are_real(triangle: Triangle, scale: Array, M: Array, doubtful: Array, value
 
     The factor's rounding tilts the vectors, so each is first corrected along M, the well determined directions.
     """
-    A = triangle.reduction.source.A
+    A = triangle.reduction.A
     scale = scale[:, None]
     G, _ = image(A, triangle.penalty, doubtful / scale)
     corrected = doubtful + M @ (triangle.backend.adjoint(M) @ (G / scale))

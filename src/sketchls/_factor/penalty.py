@@ -56,6 +56,10 @@ class Penalty:
             return self.apply(Y)
         return self.backend.adjoint(self.root) @ Y
 
+    def residual(self, X: Array, below: Array | None) -> Array:
+        """Return below − LX, where None stands for zero."""
+        return -self.apply(X) if below is None else below - self.apply(X)
+
     def dense(self, dtype: DType) -> Array:
         """Return L as a matrix."""
         if self.is_diagonal:
@@ -65,3 +69,10 @@ class Penalty:
     def gram(self, dtype: DType) -> Array:
         """Return Λ as a matrix."""
         return self.apply_adjoint(self.dense(dtype))
+
+
+def is_same_penalty(first: Penalty | None, second: Penalty | None) -> bool:
+    """Return whether a factor that was made with one penalty serves for the other."""
+    if first is None or second is None or first is second:
+        return first is second
+    return np.array_equal(first.backend.to_host(first.root), second.backend.to_host(second.root))

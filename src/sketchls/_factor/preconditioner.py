@@ -1,25 +1,18 @@
 """The preconditioner: column scaling, a subspace if the rank is deficient, and a triangular factor."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from sketchls._backends import Backend
 from sketchls._common import Array, Host, cached
+from sketchls._factor.fidelity import Fidelity
 from sketchls._factor.nullspace import NullSpace, Subspace
 from sketchls._factor.penalty import Penalty
-from sketchls._factor.source import Fidelity, Source
+from sketchls._matrices import Matrix, unhosted
 
 _ROUNDING_MARGIN = 16  # Sums round by several u, and the estimate of κ is somewhat low.
 _LARGEST_COND = 1e100  # Its square is still finite.
 _SAFE_SHIFT = 1e3  # Cholesky's method can be trusted with a shift this many times the rounding in RᴴR.
-
-
-class Nesting(NamedTuple):
-    widths: dict[int, int]
-    """How many columns of the basis each level of rows has taken up."""
-    own_basis: Host
-    """The basis that A would have without the penalty."""
 
 
 @dataclass(frozen=True)
@@ -34,15 +27,13 @@ class Rank:
     """The directions that were taken for noise."""
     subspace: Subspace | None = None
     """The range of the `basis` in a compact form, for a factor that can use one."""
-    nesting: Nesting | None = None
-    """Given if the rows were sorted into levels."""
 
 
 @dataclass(frozen=True)
 class Preconditioner:
     """The n×width matrix M = diag(scale)⁻¹·basis·R⁻¹, for which [A; L]M has nearly orthonormal columns."""
 
-    source: Source
+    A: Matrix
     penalty: Penalty | None
     fidelity: Fidelity
     rank: Rank
@@ -52,15 +43,13 @@ class Preconditioner:
     basis: Array | None
     """None stands for the identity."""
     R: Array
-    rhs: Array
-    """The y for which My solves the problem of the `source`."""
     largest: float
     """An estimate of R's largest singular value."""
     smallest: float
 
     @cached
     def backend(self) -> Backend:
-        return self.source.A.backend
+        return self.A.backend
 
     @property
     def width(self) -> int:
@@ -87,9 +76,14 @@ class Preconditioner:
         rounding = _ROUNDING_MARGIN * self.backend.roundoff(self.backend.real) * amplification
         return 2 * self.distortion / (1 + self.distortion**2) + rounding
 
-    def source_solution(self) -> Array:
-        """Return the solution of the problem that was factored."""
-        return self.apply(self.rhs)
+    def beside_rows(self) -> "Preconditioner":
+        """Return M on the device that holds the rows of A."""
+        A = unhosted(self.A)
+        if A is self.A:
+            return self
+        upload = A.backend.from_host
+        basis = None if self.basis is None else upload(self.basis)
+        return replace(self, A=A, R=upload(self.R), scale=upload(self.scale), basis=basis)
 
     def apply(self, Y: Array) -> Array:
         """Return MY."""
@@ -127,6 +121,11 @@ class Preconditioner:
             return X
         coordinates = self.backend.adjoint(self.basis) @ (self.scale[:, None] * X)
         return self.basis @ coordinates / self.scale[:, None]
+
+    def coordinates(self, X: Array) -> Array:
+        """Return the Y for which MY = X, for iterates in M's range."""
+        scale = self.scale[:, None]
+        return self.R @ self.restrict(X * scale * scale)
 
     def norms(self, X: Array) -> Array:
         """Return the norm that each x would have if A had unit columns."""

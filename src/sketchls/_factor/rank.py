@@ -11,11 +11,10 @@ import numpy as np
 from sketchls._common import Array, DType, GramTooCoarse, NeedsFactor
 from sketchls._factor.column_scaling import ScaledIdentity
 from sketchls._factor.cutoff import basis_above_cutoff, is_clear_of_cutoff
-from sketchls._factor.levels import Levels, nested_basis
 from sketchls._factor.noise import noise_directions
 from sketchls._factor.nullspace import NullSpace
 from sketchls._factor.penalty import Penalty
-from sketchls._factor.preconditioner import Nesting, Preconditioner, Rank
+from sketchls._factor.preconditioner import Preconditioner, Rank
 from sketchls._factor.reduction import Factor, Reduction
 from sketchls._factor.singular_gram import SingularGram
 from sketchls._factor.tiny_ridge import least_penalty_basis, may_hide_null_space, own_null_space
@@ -25,9 +24,11 @@ _CLEAR_GAP = 1e3  # A null space is taken as exact if the next singular value is
 _MOST_TILT = 1e4  # A subspace's compact basis loses this factor of its orthogonality.
 
 
-def precondition(reduction: Reduction, penalty: Penalty | None, dtype: DType, rcond: float | None) -> Preconditioner:
-    """Return the preconditioner for the directions that the problem determines."""
-    factor = reduction.factor(penalty, dtype)
+def precondition(
+    reduction: Reduction, penalty: Penalty | None, dtype: DType, rcond: float | None, reduced_B: Array | None = None
+) -> tuple[Preconditioner, Array]:
+    """Return M for the directions that the problem determines, and the Y for which MY solves the reduced problem."""
+    factor = reduction.factor(penalty, dtype, reduced_B)
     return factor.preconditioner(decide_rank(factor, rcond))
 
 
@@ -40,8 +41,6 @@ def decide_rank(factor: Factor, rcond: float | None) -> Rank:
             return _of_singular_gram(factor, rcond)
         case ScaledIdentity():
             return _of_scaled_identity(factor, rcond)
-        case Levels():
-            return _of_levels(factor)
     raise NotImplementedError(f"There is no rule for the rank of a {type(factor).__name__}.")
 
 
@@ -103,12 +102,3 @@ def _of_scaled_identity(factor: ScaledIdentity, rcond: float | None) -> Rank:
     if rcond and not is_clear_of_cutoff(rcond, factor.largest, factor.smallest, factor.host_scale):
         raise NeedsFactor
     return Rank(factor.order)
-
-
-def _of_levels(levels: Levels) -> Rank:
-    reduction = levels.reduction
-    basis, widths = nested_basis(levels.triangles, reduction)
-    own_basis = basis
-    if levels.penalty is not None:
-        own_basis, _ = nested_basis(reduction.triangles, reduction)
-    return Rank(basis.shape[1], basis, reduction.ordinary.rank.null_space, nesting=Nesting(widths, own_basis))

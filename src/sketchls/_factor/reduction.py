@@ -4,30 +4,61 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from sketchls._backends import Backend
-from sketchls._common import Array, DType, Host, OutOfRange
+from sketchls._common import Array, DType, Host, OutOfRange, Tall
+from sketchls._factor.fidelity import Fidelity
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.preconditioner import Preconditioner, Rank
-from sketchls._factor.source import Fidelity, Source
+from sketchls._matrices import DenseSketch, Hosted, Matrix, unhosted
+from sketchls._sketches import Sample
 
 _SHARE_OF_RANGE = 0.9  # A column's norm may use this share of the exponent's range. x and the sums need the rest.
 
 
 class Reduction(ABC):
-    """A summary of A and B whose size does not depend on the rows. It serves for any penalty."""
+    """A summary of SA whose size does not depend on the rows. It knows nothing of b, and serves for any penalty.
 
-    def __init__(self, source: Source, fidelity: Fidelity) -> None:
-        self.source = source
-        self.fidelity = fidelity
-        self.backend = source.A.backend
+    The pass that makes it reduces SB too. That result is handed back beside it, and only gives the first x.
+    """
+
+    def __init__(self, A: Matrix, sample: Sample | None, matrix: Matrix, dtype: DType, *, is_squared: bool) -> None:
+        self.A = A
+        self.sample = sample
+        """The sketch S, or None for the identity."""
+        self.matrix = matrix
+        """SA."""
+        self.dtype = dtype
+        """That of the summary. A complex b can make it complex."""
+        self.fidelity = Fidelity.of(A, sample, is_squared=is_squared)
+        self.backend = A.backend
 
     @abstractmethod
-    def factor(self, penalty: Penalty | None, dtype: DType) -> "Factor":
+    def factor(self, penalty: Penalty | None, dtype: DType, reduced_B: Array | None = None) -> "Factor":
         """Return the factor of [SA; L]. Raise `Inadequate` if the summary is too coarse for one."""
+
+    def _or_zeros(self, reduced_B: Array | None, dtype: DType) -> Array:
+        """Return the reduced B in this type. A zero column stands in if there is none."""
+        if reduced_B is None:
+            return self.backend.zeros((self.A.shape[1], 1), dtype)
+        return self.backend.cast(reduced_B, dtype)
+
+
+def sketch_of(A: Matrix, sample: Sample) -> Matrix:
+    """Return SA. One pass."""
+    on_device = unhosted(A)  # A sketch is tall enough to be left on the device.
+    SA = DenseSketch(on_device.backend, on_device.sketch(sample))
+    return SA if on_device is A else Hosted(SA)
+
+
+def beside_sketch(A: Matrix, sample: Sample | None, SA: Matrix, B: Tall | None) -> Tall:
+    """Return SB, placed with the rows of SA. A zero column stands in if there is no B."""
+    if B is None:
+        return SA.zero_column()
+    return B if sample is None else unhosted(A).beside(B).sketch(sample)
 
 
 @dataclass(frozen=True)
 class Factor(ABC):
-    """A factorization of [SA; L]·diag(scale)⁻¹ whose rank is still open."""
+    """A factorization of [SA; L]·diag(scale)⁻¹ whose rank is still open. It lives only until that is decided."""
 
     reduction: Reduction
     penalty: Penalty | None
@@ -50,16 +81,16 @@ class Factor(ABC):
     @property
     def free(self) -> int:
         """How many of the first unknowns do not count in the norm of x."""
-        return self.reduction.source.A.lead
+        return self.reduction.A.lead
 
     @abstractmethod
-    def preconditioner(self, rank: Rank) -> Preconditioner:
-        """Return the preconditioner for the directions that are kept."""
+    def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
+        """Return M for the directions that are kept, and the Y for which MY solves the reduced problem."""
 
-    def _with_triangle(self, rank: Rank, R: Array, rhs: Array, largest: float, smallest: float) -> Preconditioner:
+    def _with_triangle(self, rank: Rank, R: Array, largest: float, smallest: float) -> Preconditioner:
         """Return the preconditioner whose triangle, in the coordinates of the rank's basis, is R."""
         return Preconditioner(
-            source=self.reduction.source,
+            A=self.reduction.A,
             penalty=self.penalty,
             fidelity=self.fidelity,
             rank=rank,
@@ -67,7 +98,6 @@ class Factor(ABC):
             host_scale=self.host_scale,
             basis=rank.basis,
             R=R,
-            rhs=rhs,
             largest=largest,
             smallest=smallest,
         )

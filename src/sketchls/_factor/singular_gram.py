@@ -69,7 +69,7 @@ class SingularGram(Factor):
 
         largest, smallest = extremes(CPU, top)
         noise *= largest
-        column_noise = self.reduction.source.A.column_noise
+        column_noise = self.reduction.A.column_noise
         coarsest = noise if column_noise is None else max(noise, column_noise.max())
         if u * largest**2 > GRAM_UNCHECKED * smallest**2 or smallest <= SAFETY * coarsest:
             raise GramTooCoarse
@@ -77,7 +77,7 @@ class SingularGram(Factor):
         self._refine(N, top, kept, noise * lengths)
         vanished = G.diagonal() == 0
         if self.fidelity.is_sketched or vanished.any():  # A column's squares can underflow.
-            A = self.reduction.source.A
+            A = self.reduction.A
             if not is_null_in_A(A, None, self.scale, backend.from_host(N), vanished, noise):
                 raise GramTooCoarse
 
@@ -91,14 +91,14 @@ class SingularGram(Factor):
         backend = self.backend
         scale = self.scale[:, None]
         for _ in range(_REFINEMENTS):
-            gradient, images = image(self.reduction.source.matrix, None, backend.from_host(N) / scale)
+            gradient, images = image(self.reduction.matrix, None, backend.from_host(N) / scale)
             gradient = backend.to_host(gradient / scale)[kept]
             N[kept] += CPU.solve_triangular(top, CPU.solve_triangular(top, gradient, adjoint=True))
             if np.all(images <= limits):
                 return
         raise GramTooCoarse
 
-    def preconditioner(self, rank: Rank) -> Preconditioner:
+    def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
         backend = self.backend
         assert rank.subspace is not None
         times_basis = rank.subspace.times_orthonormal
@@ -111,4 +111,4 @@ class SingularGram(Factor):
         if backend.roundoff(backend.real) * largest**2 > GRAM_UNCHECKED * smallest**2:
             raise GramTooCoarse
         rhs = backend.solve_triangular(R, backend.from_host(restricted_H), adjoint=True)
-        return self._with_triangle(rank, R, rhs, largest, smallest)
+        return self._with_triangle(rank, R, largest, smallest), rhs

@@ -18,7 +18,7 @@ _WEAK_POWER = 0.25  # Rounding moves x by κ²u along a null vector. Half of its
 def may_hide_null_space(triangle: Triangle, penalty: Penalty) -> bool:
     """Return whether a factor of full rank has weak directions that may be the penalty's alone."""
     backend = triangle.backend
-    u = backend.roundoff(triangle.reduction.source.A.dtype)
+    u = backend.roundoff(triangle.reduction.A.dtype)
     if triangle.smallest >= u**_WEAK_POWER * triangle.largest:
         return False
     # Along a null vector of A, the factor could be no larger than the penalty.

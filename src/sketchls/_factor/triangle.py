@@ -26,12 +26,12 @@ class Triangle(Factor):
         least_pivot = backend.to_host(xp.min(xp.abs(xp.linalg.diagonal(self.R))))
         return bool(least_pivot <= backend.roundoff(backend.real) ** 2)
 
-    def preconditioner(self, rank: Rank) -> Preconditioner:
+    def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
         if rank.basis is None:
-            return self._with_triangle(rank, self.R, self.rhs, self.largest, self.smallest)
+            return self._with_triangle(rank, self.R, self.largest, self.smallest), self.rhs
         width = rank.basis.shape[1]
         if not width:
-            return self._with_triangle(rank, self.R[:0, :0], self.rhs[:0, :], 0.0, 0.0)
+            return self._with_triangle(rank, self.R[:0, :0], 0.0, 0.0), self.rhs[:0, :]
         both = self.backend.triangle_of(self.R @ rank.basis, self.rhs)
         R = both[:, :width]
-        return self._with_triangle(rank, R, both[:, width:], *extremes(self.backend, R))
+        return self._with_triangle(rank, R, *extremes(self.backend, R)), both[:, width:]

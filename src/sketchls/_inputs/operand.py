@@ -52,6 +52,12 @@ class Operand:
     def backend(self) -> Backend:
         return self.matrix.backend
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the caller's A, even if only a triangle is left of its rows."""
+        m, n = self.matrix.shape
+        return self.matrix.reduced_from or m, n
+
     def check_finite(self) -> None:
         """Search A for a NaN or an infinity. That takes a pass, so it waits until there is a sign of one."""
         if found := self.matrix.find_nonfinite():
@@ -163,8 +169,7 @@ class Operand:
         if shapes and tuple(array.shape) not in shapes:
             expected = " or ".join(f"shape {shape}" if shape else "a number" for shape in shapes)
             raise ShapeError(
-                f"{name} has shape {tuple(array.shape)}, but {self.name} has shape {self.matrix.shape}. "
-                f"Pass {expected}."
+                f"{name} has shape {tuple(array.shape)}, but {self.name} has shape {self.shape}. Pass {expected}."
             )
         if self.name in self.labelled:
             names = (f"{self.name}'s columns", name)

@@ -64,7 +64,7 @@ def method_named(name: Any, sketch: Any = None, x0: Any = None) -> Method:
         raise kind(f"method is {name!r}. Choose from {', '.join(map(repr, METHODS))}.")
     if x0 is not None and METHODS[name].is_one_shot:
         raise ValueError(f"x0 was given, but method={name!r} does not iterate. Drop x0, or use 'auto'.")
-    if sketch is not None and not METHODS[name].strategy.uses_sketch:
+    if sketch is not None and not METHODS[name].uses_sketch:
         raise ValueError(f"sketch was given, but method={name!r} uses none. Drop sketch, or choose another method.")
     return METHODS[name]
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from sketchls._common import Array, DType, Host, Tall, power_of_two
-from sketchls._inputs.design import Design
 from sketchls._inputs.numbers import nonfinite_error, place
 from sketchls._inputs.operand import Operand
 from sketchls._matrices import Matrix
@@ -38,9 +37,10 @@ class RightHandSide:
     """b as the caller has it."""
 
     @classmethod
-    def of(cls, b: Any, operand: Operand, design: Design, *others: DType, name: str = "b") -> "RightHandSide":
-        """Return the checked b. If any of the `others` is complex, x will be."""
-        A = design.A
+    def of(
+        cls, b: Any, operand: Operand, A: Matrix, has_intercept: bool, *others: DType, name: str = "b"
+    ) -> "RightHandSide":
+        """Return the checked b. A is the operand's, with its weights. If any of the `others` is complex, x will be."""
         backend = A.backend
         source, shape = operand.targets(b, name)
         dtype = _result_type(A, source, others)
@@ -57,8 +57,8 @@ class RightHandSide:
         norms = weighted.column_norms()
         if not _is_near_one(A, norms):
             _check_finite(source, norms, name, ndim=1 + len(shape))
-        shift = centres(weighted)[0] if design.lead else np.zeros(k)
-        if design.lead and shift.any():
+        shift = centres(weighted)[0] if has_intercept else np.zeros(k)
+        if has_intercept and shift.any():
             preparation = replace(preparation, shift=shift)
             norms = Targets(weighted, preparation).column_norms()
         unit = np.ones(k)

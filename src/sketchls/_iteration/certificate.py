@@ -18,6 +18,8 @@ from sketchls._factor import Preconditioner
 
 GOAL = 2.0
 """The backward error at which a solve stops by default, in units of u."""
+SLACK = 32.0
+"""How far above its nominal level, u or Wedin's bound, rounding may hold an error that has stopped falling."""
 
 
 def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:
@@ -25,6 +27,11 @@ def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:
     size: Host = np.hypot(b_norm, M.frobenius * x_norm)
     size[size == 0] = 1
     return size
+
+
+def forward_level(M: Preconditioner, u: float, x_norm: Host, r_norm: Host, rho: float = 1.0) -> Host:
+    """Return u(‖A‖‖x‖ + ρκ‖r‖). For ρ = 1, that is Wedin's bound on ‖r − r⋆‖ for a backward stable solver."""
+    return u * (M.largest * x_norm + rho * M.cond * r_norm)
 
 
 def karlson_walden(M: Preconditioner, G: Array, defect: Host, r_norm: Host, size: Host, u: float) -> Host:

@@ -86,7 +86,7 @@ def no_worse(problem: Problem, earlier: FreshPoint, later: FreshPoint) -> FreshP
     grows, while the backward error, which is relative to ‖x‖, falls.
     """
     is_sound = np.isfinite(later.defect + later.size)
-    if problem.is_least_squares:
+    if problem.B is not None:
         doubt = problem.u * earlier.size + problem.u**_NORM_DOUBT_POWER * earlier.r_norm
         is_sound &= later.r_norm <= earlier.r_norm + doubt
     is_spoilt = ~is_sound & np.isfinite(earlier.defect)

@@ -2,50 +2,47 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
 
-from sketchls._common import Array, DType
-from sketchls._factor import Grading, Penalty, Preconditioner, Reduction
-from sketchls._iteration.point import FreshPoint, Point
-from sketchls._iteration.problem import Problem, Residual
+import numpy as np
+
+from sketchls._common import Array
+from sketchls._factor import Penalty, Preconditioner
+from sketchls._iteration.monitor import Monitor
+from sketchls._iteration.point import FreshPoint
+from sketchls._iteration.problem import Iterate, Problem
+from sketchls._iteration.start import iterate_from
 
 
 @dataclass(frozen=True, kw_only=True)
-class DualProblem(Problem):
-    """Solve (AᴴA + LᴴL)X = C. It is an inner problem, whose caller refines the answer."""
-
-    is_least_squares: ClassVar[bool] = False
-
-    B: None = None
+class _DualProblem(Problem):
     C: Array
-    shift: float = 0.0
-    """A damping of shift²‖x‖² for unit columns, which `preconditioned` adds to a diagonal L unless it is negligible."""
-
-    @property
-    def dtype(self) -> DType:
-        return self.C.dtype
-
-    def preconditioned(self, M: Preconditioner, reduction: Reduction | None = None) -> Self:
-        C = M.project(self.C)
-        if self.shift <= M.smallest:
-            return replace(self, C=C, preconditioner=M)
-        root = self.shift * M.scale
-        if self.penalty is not None:
-            root = self.backend.xp.hypot(root, self.penalty.root)
-        damped = replace(
-            M,
-            R=M.shifted(self.shift),
-            largest=math.hypot(M.largest, self.shift),
-            smallest=math.hypot(M.smallest, self.shift),
-        )
-        return replace(self, C=C, penalty=Penalty(self.backend, root), preconditioner=damped)
-
-    def heavy_rows(self, point: Point, rcond: float | None) -> Grading | None:
-        return None
-
-    def start(self) -> Array:
-        return self.M.apply(self.M.apply_adjoint(self.C))
 
     def at(self, x: Array) -> FreshPoint:
-        G, misfit, squares = self._gradient(x, Residual(None, None))
-        return self._point(x, G + self.C, misfit, squares)
+        G, misfit, squares = self.gradient(x)
+        return self.point(x, G + self.C, misfit, squares)
+
+
+def solve_dual(M: Preconditioner, C: Array, u: float, iterate: Iterate, monitor: Monitor, shift: float = 0.0) -> Array:
+    """Return the X in M's range with (AᴴA + LᴴL)X = C, for M's own A and L. The caller refines it.
+
+    `shift` adds a damping of shift²‖x‖² for unit columns to a diagonal L, unless that is negligible.
+    """
+    C = M.project(C)
+    if shift > M.smallest:
+        M = _damped(M, shift)
+    problem = _DualProblem(M.A, None, M.penalty, np.zeros(C.shape[1]), u, M, C=C)
+    start = M.apply(M.apply_adjoint(C))
+    return iterate_from(start, problem, iterate, monitor).point.x
+
+
+def _damped(M: Preconditioner, shift: float) -> Preconditioner:
+    root = shift * M.scale
+    if M.penalty is not None:
+        root = M.backend.xp.hypot(root, M.penalty.root)
+    return replace(
+        M,
+        penalty=Penalty(M.backend, root),
+        R=M.shifted(shift),
+        largest=math.hypot(M.largest, shift),
+        smallest=math.hypot(M.smallest, shift),
+    )

@@ -1,11 +1,21 @@
 """LSQR. Reference: Paige and Saunders, ACM Transactions on Mathematical Software 8 (1982)."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
+from sketchls._common import Array, Tall
 from sketchls._iteration.conjugate_gradients import conjugate_gradients
 from sketchls._iteration.corrections import Step
 from sketchls._iteration.point import FreshPoint
-from sketchls._iteration.problem import Problem, Residual
+from sketchls._iteration.problem import Problem
+
+
+class _Stacked(NamedTuple):
+    """A vector as long as the stacked matrix [A; L] is tall."""
+
+    data: Tall
+    penalty: Array | None
+    """None stands for zero."""
 
 
 def lsqr(problem: Problem, start: FreshPoint, explicit: Problem | None = None) -> Iterator[Step]:
@@ -17,7 +27,7 @@ def lsqr(problem: Problem, start: FreshPoint, explicit: Problem | None = None) -
     problems, Craig's method, which is conjugate gradients on the dual.
     """
     operator = explicit or problem
-    if not problem.is_least_squares:
+    if problem.B is None:
         yield from conjugate_gradients(operator, start)
         return
     backend = problem.backend
@@ -25,8 +35,8 @@ def lsqr(problem: Problem, start: FreshPoint, explicit: Problem | None = None) -
     nonzero = backend.nonzero
 
     # βu = r;  αv = (AM)ᴴu. The long vector is kept as βu, which saves a sweep over it.
-    beta_u = problem.subtract(Residual(problem.B, None), start.x)
-    v, beta = operator.correlate(beta_u)
+    beta_u = _subtract(problem, _Stacked(problem.B, None), start.x)
+    v, beta = _correlate(operator, beta_u)
     v = v / nonzero(beta)
     alpha = backend.norms(v)
     v = v / nonzero(alpha)
@@ -36,8 +46,8 @@ def lsqr(problem: Problem, start: FreshPoint, explicit: Problem | None = None) -
     rho_bar = alpha
     while True:
         # βu ← AMv − αu;  αv ← (AM)ᴴu − βv
-        beta_u = operator.subtract(beta_u, -operator.M.apply(v), keep=-alpha / nonzero(beta))
-        image, beta = operator.correlate(beta_u)
+        beta_u = _subtract(operator, beta_u, -operator.M.apply(v), keep=-alpha / nonzero(beta))
+        image, beta = _correlate(operator, beta_u)
         stretch = xp.hypot(alpha, beta)
         v = image / nonzero(beta) - beta * v
         alpha = backend.norms(v)
@@ -56,3 +66,22 @@ def lsqr(problem: Problem, start: FreshPoint, explicit: Problem | None = None) -
         y = y + phi / rho * w
         w = v - theta / rho * w
         yield Step(y, xp.abs(phi_bar * rho_bar), stretch)
+
+
+def _subtract(problem: Problem, r: _Stacked, x: Array, keep: Array | None = None) -> _Stacked:
+    """Return r·keep − Ax. One pass."""
+    data, below = r
+    if keep is not None:
+        data = problem.A.times(data, keep)
+        below = None if below is None else below * keep
+    if problem.penalty is not None:
+        below = problem.penalty.residual(x, below)
+    return _Stacked(problem.A.residual(x, data), below)
+
+
+def _correlate(problem: Problem, r: _Stacked) -> tuple[Array, Array]:
+    """Return MᴴAᴴr and ‖r‖. One pass."""
+    backend = problem.backend
+    origin = backend.zeros((problem.A.shape[1], len(problem.b_norm)), problem.M.R.dtype)
+    G, _, squares = problem.gradient(origin, *r)
+    return problem.M.apply_adjoint(G), backend.xp.sqrt(squares)

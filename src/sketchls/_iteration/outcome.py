@@ -8,8 +8,6 @@ from sketchls._common import Host, UnluckySketch
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.point import Point
 
-SLACK = 32.0
-"""How far above its nominal level, u or Wedin's bound, rounding may hold an error that has stopped falling."""
 _PATIENCE = 7  # Iterations in which to halve the defect. The slowest of the paper's settings takes about four.
 _DIVERGENCE = 100  # A defect that has grown by this factor will not come back.
 

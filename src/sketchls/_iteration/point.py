@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchls._common import Array, Host, cached
 from sketchls._factor import Preconditioner
-from sketchls._iteration.certificate import karlson_walden
+from sketchls._iteration.certificate import SLACK, forward_level, karlson_walden
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,13 @@ class Point:
     @property
     def backward_error(self) -> Host:
         return self.bound
+
+    @property
+    def is_forward_stable(self) -> Host:
+        """Whether each column is as near the solution as a forward stable method has to be."""
+        # As κu nears 1, Wedin's bound comes to allow anything, divergence included. So it may allow at most ‖r‖/4.
+        rho = min(1.0, 0.25 / (SLACK * self.u * self.M.cond))
+        return self.defect <= SLACK * forward_level(self.M, self.u, self.x_norm, self.r_norm, rho)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ and a step ends as soon as its recurrence predicts success, so one step often do
 import numpy as np
 
 from sketchls._common import Host
-from sketchls._iteration.certificate import GOAL
+from sketchls._iteration.certificate import GOAL, SLACK
 from sketchls._iteration.corrections import InnerSolver, correct
 from sketchls._iteration.monitor import Monitor
-from sketchls._iteration.outcome import SLACK, Outcome, conclude
+from sketchls._iteration.outcome import Outcome, conclude
 from sketchls._iteration.point import FreshPoint, Point
 from sketchls._iteration.problem import Problem
 

@@ -78,7 +78,7 @@ def _steps(problem: Problem, start: FreshPoint, K: int) -> Iterator[Step]:
             # t ← t − AⱼᴴAⱼ·lagⱼ;  lagⱼ ← 0;  s ← Mᴴ(t − K·AⱼᴴAⱼ·mean lag)
             own_lag = lags[j]
             lags[j] = xp.zeros_like(dx)
-            products = part.squared(xp.concat([own_lag, sum(lags)], axis=1))
+            products, _, _ = part.gradient(-xp.concat([own_lag, sum(lags)], axis=1))
             t = t - products[:, :k]
             s = M.apply_adjoint(t - products[:, k:])
             defect = backend.to_host(backend.norms(s))

@@ -9,7 +9,7 @@ rule, or that drifts away from a start that was as good, also ends, provided tha
 import numpy as np
 
 from sketchls._common import Array
-from sketchls._iteration import Monitor, Outcome, Problem, Watchdog, conclude, no_worse
+from sketchls._iteration import Monitor, Outcome, Problem, Watchdog, conclude, forward_level, no_worse
 
 RHO = 0.04
 """The weight of the residual in the paper's stopping rule."""
@@ -45,14 +45,14 @@ def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: f
 
         if monitor.tol is None:
             change = backend.to_host(backend.norms(step))
-            done |= change <= problem.forward_level(point.x_norm, point.r_norm, RHO)
+            done |= change <= forward_level(problem.M, problem.u, point.x_norm, point.r_norm, RHO)
         else:
             done |= point.bound <= monitor.tol
         stuck = watchdog.stuck(point.defect)
-        if np.any(stuck & ~problem.is_forward_stable(point)):
+        if np.any(stuck & ~point.is_forward_stable):
             break
         done |= stuck
 
     last = no_worse(problem, start, point if done.all() else best)
     ran_out = monitor.exhausted and not done.all()
-    return conclude(last, monitor, problem.is_forward_stable(last), met=not ran_out)
+    return conclude(last, monitor, last.is_forward_stable, met=not ran_out)

@@ -17,7 +17,7 @@ def sketch_and_solve(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
     # ‖r⋆‖² = ‖r‖² − ‖r − r⋆‖², so ‖r‖ ≤ 2‖r⋆‖ if ‖r − r⋆‖² ≤ ¾‖r‖².
     excess = (1 + problem.M.distortion) * point.defect
     is_within_twice = excess <= math.sqrt(3 / 4) * point.r_norm
-    is_sound = is_within_twice | problem.is_forward_stable(point)
+    is_sound = is_within_twice | point.is_forward_stable
     if not (is_sound.all() or problem.M.fidelity.is_sketched):
         # A factor of A itself was at hand, but not its Q, and there is no sketch to draw again.
         return refine(problem, point, monitor, conjugate_gradients)

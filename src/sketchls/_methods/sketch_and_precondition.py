@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketchls._common import Array, Host
-from sketchls._iteration import Monitor, Outcome, Problem, conclude, correct, lsqr
+from sketchls._iteration import Monitor, Outcome, Problem, conclude, correct, forward_level, lsqr
 from sketchls._methods.iterative_sketching import RHO
 
 _MARGIN = 16  # Iterative sketching's rule is on the last change, which is well above the error that is left.
@@ -19,9 +19,9 @@ def sketch_and_precondition(problem: Problem, x: Array, monitor: Monitor) -> Out
 
     def goal(x_norm: Host, dx_norm: Host) -> Host:
         if monitor.tol is None:
-            return problem.forward_level(x_norm, least_residual, RHO) / _MARGIN
+            return forward_level(problem.M, problem.u, x_norm, least_residual, RHO) / _MARGIN
         return max(monitor.tol / 2, _FINEST_AIM * problem.u) * problem.size(x_norm)
 
     if not monitor.exhausted:
         point = correct(problem, point, lsqr(problem, point), monitor, goal)
-    return conclude(point, monitor, problem.is_forward_stable(point), redraw=False)
+    return conclude(point, monitor, point.is_forward_stable, redraw=False)

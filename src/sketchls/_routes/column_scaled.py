@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from sketchls._common import Inadequate
-from sketchls._factor import ColumnNorms, Reduction, Source
+from sketchls._common import Array, Inadequate, Tall
+from sketchls._factor import ColumnNorms, Reduction
+from sketchls._matrices import Matrix
 from sketchls._routes.gram import Gram
 from sketchls._routes.householder import Householder
 from sketchls._routes.plan import Plan
@@ -35,8 +36,9 @@ class ColumnScaled(Route):
     def require_memory(self, plan: Plan) -> None:
         """It needs only a few vectors."""
 
-    def reduce(self, source: Source) -> Reduction:
-        return ColumnNorms(source, self.most_passes)
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        origin = A.backend.zeros((A.shape[1], 1 if B is None else B.shape[1]), A.working)
+        return ColumnNorms(A, self.most_passes), origin
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         return quickest(plan, [Householder, Gram, Sketched])
@@ -44,5 +46,5 @@ class ColumnScaled(Route):
     def expected_passes(self, plan: Plan) -> float:
         return _FEWEST_PASSES
 
-    def factored_rows(self, source: Source) -> int:
+    def factored_rows(self, A: Matrix) -> int:
         return 0

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
-from sketchls._common import Array, GramTooCoarse, Inadequate
-from sketchls._factor import GramMatrix, Reduction, Source
-from sketchls._iteration import FreshPoint, LookAhead, Monitor, Outcome, Problem, refine_forward
+from sketchls._common import Array, GramTooCoarse, Inadequate, Tall
+from sketchls._factor import GramMatrix, Reduction
+from sketchls._iteration import Iterate, LookAhead, Monitor, Outcome, Problem, refine_forward
 from sketchls._matrices import Matrix
 from sketchls._routes.householder import Householder
 from sketchls._routes.plan import Plan
-from sketchls._routes.route import Offer, Route
+from sketchls._routes.route import Offer, Route, corrections
 from sketchls._routes.sketched import without_gram
 
 _PASSES = 1.5  # One is enough up to κ ≈ 1e4. Beyond that, each gains a factor of κ²u.
@@ -29,11 +30,12 @@ class Gram(Route):
             return None
         return Offer(seconds, cls())
 
-    def reduce(self, source: Source) -> Reduction:
-        return GramMatrix(source)
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        return GramMatrix.of(A, B)
 
-    def iterate(self, problem: Problem, x: Array, monitor: Monitor) -> Outcome:
-        return refine_forward(problem, monitor.note(_first_look(problem, x)), monitor, LookAhead())
+    def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
+        assert isinstance(reduction, GramMatrix)
+        return corrections if reduced_B is None else partial(_from_sums, reduction.G, reduced_B)
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         if isinstance(failure, GramTooCoarse):
@@ -41,16 +43,19 @@ class Gram(Route):
         return Householder()
 
 
-def _first_look(problem: Problem, x: Array) -> FreshPoint:
-    """Return x with its residual. Sums in double precision give that for a single-precision x, with no further pass."""
-    sums = problem.reduction
-    if (
-        problem.is_least_squares
-        and isinstance(sums, GramMatrix)
-        and _sums_suffice(problem.A, problem.u, problem.M.cond)
-    ):
-        return problem.at_by_sums(x, sums)
-    return problem.at(x)
+def _from_sums(G: Array, H: Array, problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    """G = AᴴA and H = AᴴB in double precision give the residual of a single-precision x, with no further pass."""
+    if not _sums_suffice(problem.A, problem.u, problem.M.cond):
+        return corrections(problem, x, monitor)
+    backend = problem.backend
+    xp = backend.xp
+    x = backend.rounded(x, problem.u)
+    gradient = H - G @ x
+    # ‖b − Ax‖² = ‖b‖² − xᴴAᴴb − xᴴAᴴ(b − Ax)
+    explained = xp.real(xp.sum(backend.conj(x) * (H + gradient), axis=0))
+    misfit = xp.abs(backend.from_host(problem.b_norm**2) - explained)
+    start = problem.point(x, *problem.with_penalty(x, None, gradient, misfit))
+    return refine_forward(problem.seeking_truth(monitor), monitor.note(start), monitor, LookAhead())
 
 
 def _sums_suffice(A: Matrix, u: float, cond: float) -> bool:

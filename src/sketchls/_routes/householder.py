@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from sketchls._common import Array, Inadequate
-from sketchls._factor import HouseholderTriangle, Reduction, Source
+from sketchls._common import Array, Inadequate, Tall
+from sketchls._factor import HouseholderTriangle, Reduction
 from sketchls._iteration import Iterate, LookAhead, Monitor, Outcome, Problem, correct_for_free, refine
+from sketchls._matrices import Matrix
 from sketchls._routes.plan import Plan
-from sketchls._routes.route import Offer, Route
+from sketchls._routes.route import Offer, Route, corrections
 
 _NEARLY_SQUARE = 2  # With fewer rows for each column, the n×n work outweighs what another factor could save.
 _TINY = 8  # A QR that takes less than this many small iterations is quicker than choosing another route.
@@ -34,23 +35,28 @@ class Householder(Route):
     def require_memory(self, plan: Plan) -> None:
         plan.require_memory(workspace_rows=workspace_rows(*plan.A.shape))
 
-    def reduce(self, source: Source) -> Reduction:
-        return HouseholderTriangle(source)
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        return HouseholderTriangle.of(A, B)
 
-    def solve(self, problem: Problem, iterate: Iterate | None, x0: Array | None, monitor: Monitor) -> Outcome:
-        starts_from_QR = iterate is None and x0 is None and problem.reduction is not None
+    def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
+        starts_from_QR = reduced_B is not None
         if starts_from_QR and self.is_small:
-            return problem.solve(self.iterate, None, monitor)
-        if starts_from_QR and problem.A.dear_to_read:
-            return problem.seeking_truth(monitor).solve(_within_one_pass, None, monitor)
-        return super().solve(problem, iterate, x0, monitor)
+            return _until_certified
+        if starts_from_QR and reduction.A.dear_to_read:
+            return _within_one_pass
+        return corrections
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         raise AssertionError("An exact factor is never inadequate.") from failure
 
 
+def _until_certified(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    return refine(problem, monitor.note(problem.at(x)), monitor, LookAhead())
+
+
 def _within_one_pass(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
     """x is already about as near the truth as QR's, so it is corrected only if the certifying pass is enough."""
+    problem = problem.seeking_truth(monitor)
     start = monitor.note(problem.at(x))
     return correct_for_free(problem, start, monitor) or refine(problem, start, monitor, LookAhead())
 

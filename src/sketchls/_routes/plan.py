@@ -7,8 +7,8 @@ import math
 from dataclasses import dataclass
 
 from sketchls._common import cached
-from sketchls._iteration import Problem
-from sketchls._matrices import Costs, unhosted
+from sketchls._factor import Penalty
+from sketchls._matrices import Costs, Matrix, unhosted
 from sketchls._routes.preview import Preview
 from sketchls._sketches import NNZ, Distribution
 
@@ -36,22 +36,32 @@ class SketchWishes:
 
 class Plan:
     def __init__(
-        self, problem: Problem, wishes: SketchWishes, sketch: Distribution | None, seed: int, *, thrifty: bool
+        self,
+        A: Matrix,
+        k: int,
+        penalty: Penalty | None,
+        u: float,
+        wishes: SketchWishes,
+        sketch: Distribution | None,
+        seed: int,
+        *,
+        thrifty: bool,
     ) -> None:
-        """If `thrifty`, few iterations are wanted. That rules out the routes that trade a factor for them."""
-        self.A = unhosted(problem.A)
+        """There are k right-hand sides. If `thrifty`, the routes that trade a factor for iterations are ruled out."""
+        self.A = unhosted(A)
         self.backend = self.A.backend
-        self.u = problem.u
+        self.u = u
         self.wishes = wishes
         self.sketch = sketch
         self.seed = seed
         self.thrifty = thrifty
-        self._problem = problem
-        self._is_hosted = self.A is not problem.A
+        self._k = k
+        self.penalty = penalty
+        self._is_hosted = self.A is not A
 
     @cached
     def costs(self) -> Costs:
-        return self.A.costs(len(self._problem.b_norm))
+        return self.A.costs(self._k)
 
     @cached
     def preview(self) -> Preview | None:
@@ -64,7 +74,7 @@ class Plan:
             return None
         if self.costs.gram <= _PREVIEW_ITERATIONS * self.backend.rates.latency:
             return None
-        return Preview(self.A, self._problem.penalty)
+        return Preview(self.A, self.penalty)
 
     @property
     def gram_may_serve(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import GramTooCoarse, OutOfRange, cached
-from sketchls._factor import GRAM_LIMIT, GramMatrix, Penalty, Source, Triangle
+from sketchls._factor import GRAM_LIMIT, GramMatrix, Penalty, Triangle
 from sketchls._matrices import Dense, Matrix
 
 _SPARE_ROWS = 100  # Beyond 2n, so that a sample of a narrow matrix has a steady least singular value too.
@@ -87,7 +87,8 @@ class Preview:
             penalty = replace(penalty, root=penalty.root * math.sqrt(count / self._A.shape[0]))
             dtype = backend.working(dtype, penalty.root.dtype)
         try:
-            factor = GramMatrix(Source.of(sample, None)).factor(penalty, dtype)
+            gram, _ = GramMatrix.of(sample, None)
+            factor = gram.factor(penalty, dtype)
         except (GramTooCoarse, OutOfRange):
             return 1.0, 0.0
         if not isinstance(factor, Triangle):

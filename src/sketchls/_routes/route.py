@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from sketchls._common import Array, Inadequate
-from sketchls._factor import Reduction, Source
+from sketchls._common import Array, Inadequate, Tall
+from sketchls._factor import Reduction
 from sketchls._iteration import Iterate, LookAhead, Monitor, Outcome, Problem, refine_forward
+from sketchls._matrices import Matrix
 from sketchls._routes.plan import Plan
 from sketchls._sketches import Sample
 
@@ -27,8 +28,6 @@ class Route(ABC):
     """What `Solution.method` says if "auto" ends on this route."""
     serves_any_method: ClassVar[bool] = True
     """Whether its factor is fit for the named methods, and not only for the route's own iteration."""
-    is_afterthought: ClassVar[bool] = False
-    """Whether it can only follow a solution by another route."""
 
     @classmethod
     @abstractmethod
@@ -44,19 +43,15 @@ class Route(ABC):
         plan.require_memory()
 
     @abstractmethod
-    def reduce(self, source: Source) -> Reduction:
-        """Return what the route keeps of SA. This, and the factor that follows, may raise `Inadequate`."""
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        """Return what the route keeps of A, and the reduced B. SA is given if the route has a `sketch`.
 
-    def solve(self, problem: Problem, iterate: Iterate | None, x0: Array | None, monitor: Monitor) -> Outcome:
-        """Return the outcome of a named method's iteration, or else of the route's own."""
-        with problem.relaxed_passes(x0):
-            if iterate is not None:
-                return problem.solve(iterate, x0, monitor)
-            return problem.seeking_truth(monitor).solve(self.iterate, x0, monitor)
+        This, and the factor that follows, may raise `Inadequate`.
+        """
 
-    def iterate(self, problem: Problem, x: Array, monitor: Monitor) -> Outcome:
-        """Return the outcome of the iteration that "auto" uses on this route."""
-        return refine_forward(problem, monitor.note(problem.at(x)), monitor, LookAhead())
+    def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
+        """Return the iteration that "auto" uses on this route. `reduced_B` is given if x starts from it."""
+        return corrections
 
     @abstractmethod
     def fall_back(self, failure: Inadequate, plan: Plan) -> "Route":
@@ -66,9 +61,15 @@ class Route(ABC):
         """Return about how many passes follow the factor."""
         return 2
 
-    def factored_rows(self, source: Source) -> int:
+    def factored_rows(self, A: Matrix) -> int:
         """Return `Solution.sketch_size`."""
-        return max(source.A.shape)
+        return max(A.shape)
+
+
+def corrections(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    """The usual iteration: conjugate gradients, until x is as near the true solution as QR's."""
+    problem = problem.seeking_truth(monitor)
+    return refine_forward(problem, monitor.note(problem.at(x)), monitor, LookAhead())
 
 
 def quickest(plan: Plan, routes: Iterable[type[Route]]) -> Route:

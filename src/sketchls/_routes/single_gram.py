@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from sketchls._common import Inadequate
-from sketchls._factor import Reduction, SingleGramMatrix, Source
+from sketchls._common import Array, Inadequate, Tall
+from sketchls._factor import Reduction, SingleGramMatrix
+from sketchls._matrices import Matrix
 from sketchls._routes.gram import Gram
 from sketchls._routes.householder import Householder
 from sketchls._routes.plan import Plan
@@ -42,8 +43,9 @@ class SingleGram(Route):
             return None
         return Offer(seconds, cls(preview.smallest))
 
-    def reduce(self, source: Source) -> Reduction:
-        return SingleGramMatrix(source, self.promised)
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        G, H = A.single_normal_equations(A.zero_column() if B is None else B)
+        return SingleGramMatrix(A, G, self.promised), H
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         sure = best_offer(plan, [Householder, Sketched])

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchls._common import GramTooCoarse, Inadequate, UnluckySketch
-from sketchls._factor import GramMatrix, HouseholderTriangle, Reduction, Source
+from sketchls._common import Array, GramTooCoarse, Inadequate, Tall, UnluckySketch
+from sketchls._factor import GramMatrix, HouseholderTriangle, Reduction
+from sketchls._matrices import Matrix
 from sketchls._routes.householder import Householder, workspace_rows
 from sketchls._routes.plan import Plan
 from sketchls._routes.route import Offer, Route, quickest
@@ -44,8 +45,9 @@ class Sketched(Route):
         size = self.sample.size
         plan.require_memory(size, 0 if self.by_cholesky else workspace_rows(size, plan.A.shape[1]))
 
-    def reduce(self, source: Source) -> Reduction:
-        return GramMatrix(source) if self.by_cholesky else HouseholderTriangle(source)
+    def reduce(self, A: Matrix, B: Tall | None, SA: Matrix | None) -> tuple[Reduction, Array]:
+        reduce = GramMatrix.of if self.by_cholesky else HouseholderTriangle.of
+        return reduce(A, B, self.sample, SA)
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         if isinstance(failure, GramTooCoarse) and self.by_cholesky:
@@ -58,7 +60,7 @@ class Sketched(Route):
     def expected_passes(self, plan: Plan) -> float:
         return passes_with(plan, self.sample.size)
 
-    def factored_rows(self, source: Source) -> int:
+    def factored_rows(self, A: Matrix) -> int:
         return self.sample.size
 
 

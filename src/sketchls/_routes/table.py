@@ -1,9 +1,5 @@
-"""The table of routes, and the strategies by which a method picks its first one."""
+"""The table of routes."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-from sketchls._routes.by_levels import ByLevels
 from sketchls._routes.column_scaled import ColumnScaled
 from sketchls._routes.gram import Gram
 from sketchls._routes.householder import Householder
@@ -21,26 +17,16 @@ ROUTES: list[type[Route]] = [
     SingleGram,
     WithinPass,
     ColumnScaled,
-    ByLevels,
 ]
 
-
-class Strategy(NamedTuple):
-    first: Callable[[Plan], Route]
-    """The route to start on."""
-    can_reuse: Callable[[Route], bool]
-    """Whether a factor that is at hand will do instead."""
-    uses_sketch: bool = True
+BY_QR: Route = Householder()
+"""For a caller that asks for A's own factor."""
+BY_GRAM: Route = Gram()
+"""For a caller that asks for the Gram matrix. It also suits a factor of which nothing is known."""
 
 
-def _quickest_of_all(plan: Plan) -> Route:
+def quickest_of_all(plan: Plan) -> Route:
+    """Return the route that "auto" starts on."""
     if plan.sketch is not None:
         return first_sketch(plan)
     return quickest(plan, ROUTES)
-
-
-QUICKEST = Strategy(_quickest_of_all, can_reuse=lambda route: True)
-SKETCH_FIRST = Strategy(first_sketch, can_reuse=lambda route: route.serves_any_method)
-GRAM_FIRST = Strategy(lambda plan: Gram(), can_reuse=lambda route: route == Gram(), uses_sketch=False)
-# Q is not kept, so even a Householder factor is of no use for another b.
-HOUSEHOLDER_ONLY = Strategy(lambda plan: Householder(), can_reuse=lambda route: False, uses_sketch=False)

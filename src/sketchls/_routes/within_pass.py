@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from sketchls._common import Array, Inadequate, UnluckySketch
-from sketchls._iteration import Monitor, Outcome, Problem, WithinPassSolver, refine_forward
+from sketchls._factor import Reduction
+from sketchls._iteration import Iterate, Monitor, Outcome, Problem, WithinPassSolver, refine_forward
 from sketchls._routes.householder import Householder
 from sketchls._routes.plan import Plan
 from sketchls._routes.route import Offer, Route, quickest
@@ -43,8 +44,8 @@ class WithinPass(Sketched):
         by_cholesky = may_use_cholesky(plan) and preview.suits_gram
         return Offer(seconds, cls(SignPattern(plan.seed, size, nnz=1), by_cholesky))
 
-    def iterate(self, problem: Problem, x: Array, monitor: Monitor) -> Outcome:
-        return refine_forward(problem, monitor.note(problem.at(x)), monitor, WithinPassSolver(_PARTS))
+    def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
+        return _corrections_within_passes
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         if not isinstance(failure, UnluckySketch):
@@ -56,6 +57,11 @@ class WithinPass(Sketched):
 
     def expected_passes(self, plan: Plan) -> float:
         return plan.passes_at(_BEST_RATE)
+
+
+def _corrections_within_passes(problem: Problem, x: Array, monitor: Monitor) -> Outcome:
+    problem = problem.seeking_truth(monitor)
+    return refine_forward(problem, monitor.note(problem.at(x)), monitor, WithinPassSolver(_PARTS))
 
 
 def _seconds(plan: Plan, size: int, rate: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from sketchls._accumulation import Reduced
 from sketchls._common import Host, ShapeError
 from sketchls._factor import NullSpace, Preconditioner
+from sketchls._fit.fitter import guarded
 from sketchls._inputs import RightHandSide
 from sketchls.stats._cautions import warn_of_exact_fit
 from sketchls.stats._inference import Coefficients, Inference, Variation, column_names, regression, undetermined
@@ -18,15 +19,15 @@ from sketchls.stats._results import Regression
 
 def regress_reduced(reduced: Reduced) -> Regression:
     """Return what `regress` gives for the rows that have been reduced."""
-    with reduced.guarded():
-        rhs = reduced.right_hand_side(None)
+    with guarded(reduced.operand):
+        rhs = reduced.right_hand_side()
     _check(reduced, rhs)
     solution, fit = reduced.fit(ridge=0.0)
-    assert fit is not None
+    assert fit.point is not None
 
-    with reduced.guarded():
+    with guarded(reduced.operand):
         M = fit.point.M
-        Q = Orthonormal.of(reduced.design.A, M)
+        Q = Orthonormal.of_fit(reduced.operand.matrix, fit)
         W = Q.unknowns(np.eye(Q.width))  # XW has orthonormal columns.
         unit = float(rhs.unit[0])
         rows = reduced.backend.to_host(reduced.centred.rows)
@@ -67,12 +68,12 @@ def _coefficients(
 
 
 def _check(reduced: Reduced, rhs: RightHandSide) -> None:
-    shape = reduced.operand.matrix.shape
+    shape = reduced.operand.shape
     if reduced.backend.is_complex(rhs.dtype):
         raise TypeError("A or b is complex, but regress is for real data. solve takes complex data.")
     if rhs.shape not in ((), (1,)):
         raise ShapeError(f"b has {rhs.shape[0]} columns, but regress needs a vector. Accumulate one column at a time.")
-    if reduced.design.is_empty:
+    if reduced.is_empty:
         raise ShapeError(
             f"The rows so far have shape {shape}. Add at least one column, and at least one row, or two with an "
             "intercept."

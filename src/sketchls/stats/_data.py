@@ -6,22 +6,23 @@ import numpy as np
 
 from sketchls._backends import backend_of
 from sketchls._common import Array, Host, Seed, ShapeError
-from sketchls._fitter import Fitter
-from sketchls._inputs import Design, Operand, RightHandSide, as_array
+from sketchls._fit.fitter import Fitter
+from sketchls._inputs import Operand, RightHandSide, as_array
+from sketchls._matrices import Matrix
 
 
 def checked(X: Any, y: Any, intercept: bool, weights: Any, rng: Seed) -> tuple[Fitter, RightHandSide]:
     """Return the fitter for X and the checked y. Refuse a problem that is complex or empty."""
     operand = Operand.of(X, "X")
     fitter = Fitter(operand, weights=weights, rng=rng, intercept=intercept)
-    A = fitter.design.A
+    A = fitter.A
     with fitter.guarded():
         rhs = fitter.right_hand_side(y, name="y")
         if fitter.backend.is_complex(rhs.dtype):
             raise TypeError(
                 "X or y is complex, but sketchls.stats is for real data. sketchls.solve takes complex data."
             )
-        if fitter.design.is_empty or 0 in rhs.shape:
+        if fitter.is_empty or 0 in rhs.shape:
             raise ShapeError(
                 f"X has shape {A.shape} and y {(A.shape[0], *rhs.shape)}. Pass at least one column "
                 "of each, and at least one row, or two with an intercept."
@@ -31,9 +32,8 @@ def checked(X: Any, y: Any, intercept: bool, weights: Any, rng: Seed) -> tuple[F
     return fitter, rhs
 
 
-def root_weights(design: Design) -> Host:
+def root_weights(A: Matrix) -> Host:
     """Return what each row has been multiplied by."""
-    A = design.A
     if A.row_scale is None:
         return np.broadcast_to(1.0, A.shape[:1])
     return A.backend.to_host(A.gather(A.row_scale))

@@ -1,7 +1,7 @@
 """An orthonormal basis Q of a tall matrix's range, whose rows are made from the matrix's own as a pass needs them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -9,18 +9,12 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall
-from sketchls._factor import (
-    Grading,
-    LevelledPreconditioner,
-    LevelTriangles,
-    Preconditioner,
-    Rank,
-    Source,
-    find_heavy_rows,
-    precondition,
-)
+from sketchls._factor import Preconditioner, Rank
+from sketchls._fit.fit import Fit
+from sketchls._fit.system import Factored, System
 from sketchls._matrices import Block, Dense, Matrix
-from sketchls._systems import ExactFactor, System
+from sketchls._solver import heavy_rows
+from sketchls._solver.heavy_rows import Levels
 
 OfBlock: TypeAlias = Callable[[Block], Array]
 """Makes a new array with a row for each of a block's. It does not refer to A, so it can be sent to a worker."""
@@ -28,7 +22,6 @@ OfBlock: TypeAlias = Callable[[Block], Array]
 _ROUNDINGS = 32  # A margin over the estimate u(κ + n) of the error in a row of Q.
 _MOST_ROUNDING = 1e-3  # The estimate is far too high where a large κ comes from the sizes of the rows.
 _AGREEMENT = 100  # Two factors of one matrix have Gram matrices within this many times their noise.
-_HEAVY_SCALE = 1e3  # A row that its weight makes this many times the median one can lose six digits.
 
 
 @dataclass(frozen=True)
@@ -49,15 +42,28 @@ class Orthonormal:
     """If some rows are heavy: a block's rows in the basis, with exact zeros where only lighter rows have entries."""
 
     @classmethod
-    def of(cls, A: Matrix, M: Preconditioner) -> "Orthonormal":
+    def of(cls, A: Matrix, M: Preconditioner, z: Array) -> "Orthonormal":
         """Return the basis that an exact factor of A gives."""
         backend = M.backend
-        rounding = min(_ROUNDINGS * backend.roundoff(backend.real) * (M.cond + M.width), _MOST_ROUNDING)
-        if isinstance(M, LevelledPreconditioner):
-            units = M.levels.reduction.grading.units
-            return cls(A, units, M.rank.basis, M.merged_R, M.merged_rhs, M.rank, rounding, M.nested_rows())
         basis = None if M.basis is None else backend.to_host(M.basis)
-        return cls(A, M.host_scale, basis, *backend.pair_to_host(M.R, M.rhs), M.rank, rounding)
+        return cls(A, M.host_scale, basis, *backend.pair_to_host(M.R, z), M.rank, _rounding(M))
+
+    @classmethod
+    def of_levels(cls, A: Matrix, levels: Levels, z: Host) -> "Orthonormal":
+        """Return the basis that a factor by levels gives."""
+        M = levels.ordinary
+        nesting = levels.nesting
+        rank = replace(M.rank, count=levels.rank)
+        return cls(A, nesting.grading.units, nesting.basis, levels.R, z, rank, _rounding(M), nesting.of_block)
+
+    @classmethod
+    def of_fit(cls, A: Matrix, fit: Fit) -> "Orthonormal":
+        """Return the basis of the exact factor that a fit was made with."""
+        assert fit.point is not None
+        assert fit.projection is not None
+        if fit.levels is None:
+            return cls.of(A, fit.point.M, fit.projection)
+        return cls.of_levels(A, fit.levels, fit.projection)
 
     def with_rows(self, Q: Host, z: Host) -> "Orthonormal":
         """Return a basis that was derived from this one, and whose rows are at hand."""
@@ -101,49 +107,43 @@ class Orthonormal:
         return np.asarray(self.rounding * CPU.safe_norms((q * (sizes.min() / sizes)).T))
 
 
-def exact_basis(system: System, B: Tall | None, factor: ExactFactor) -> Orthonormal:
+def exact_basis(system: System, B: Tall | None, factor: Factored, ordinary: Orthonormal | None = None) -> Orthonormal:
     """Return the basis for the system's matrix, given its exact factor. If some rows are heavy, that takes passes.
+
+    `ordinary` is the factor's own basis, if that has been made already.
 
     A row that is h times the others costs a solve a factor of h in accuracy. It costs its own 1 − leverage a factor
     of h², and likewise the fit of a wide matrix. So rows are judged as they would be in a solve with half the digits.
     """
     A = system.matrix
     M = factor.M
-    ordinary = Orthonormal.of(A, M)
+    ordinary = ordinary or Orthonormal.of(A, M, M.R[:, :0] if factor.Y is None else factor.Y)
     if not ordinary.width:
         return ordinary
-    by_weight = _grading_by_weight(A)
+    by_weight = heavy_rows.grading_by_weight(A)
     half_the_digits = A.backend.roundoff(A.backend.real) ** 0.5
-    grading = by_weight or find_heavy_rows(M, half_the_digits, rcond=None, solved=None, is_refined=False)
+    grading = by_weight or heavy_rows.suspect(M, half_the_digits, rcond=None, solved=None, is_refined=False)
     if grading is None:
         return ordinary
 
-    levels = LevelTriangles(Source.of(M.source.A, B), grading, M)
-    levelled = Orthonormal.of(A, precondition(levels, None, M.R.dtype, rcond=None))
+    levelled = Orthonormal.of_levels(A, *Levels.of(M, grading, B))
     # Weights leave no doubt. But rows may only seem heavy by their entries, and then the levels drop some of A.
     is_sound = by_weight is not None or _is_orthonormal(levelled, factor)
     return levelled if is_sound and levelled.width >= ordinary.width else ordinary
 
 
-def _grading_by_weight(A: Matrix) -> Grading | None:
-    """Return how to measure the rows, if some have heavy weights. An intercept can hide those from κ."""
-    if A.row_scale is None:
-        return None
-    backend = A.backend
-    scale = backend.to_host(A.gather(A.row_scale))
-    is_present = scale > 0
-    if scale.max() < _HEAVY_SCALE * np.median(scale[is_present]):
-        return None
-    unweighted = A.weighted(A.align(backend.from_host(is_present.astype(float)), backend.real))
-    return Grading(CPU.nonzero(unweighted.column_norms()), floor=0.0)
+def _rounding(M: Preconditioner) -> float:
+    """Return a bound on the error in a row of Q."""
+    backend = M.backend
+    return min(_ROUNDINGS * backend.roundoff(backend.real) * (M.cond + M.width), _MOST_ROUNDING)
 
 
-def _is_orthonormal(Q: Orthonormal, factor: ExactFactor) -> bool:
+def _is_orthonormal(Q: Orthonormal, factor: Factored) -> bool:
     """Return whether QᵀQ = I, as far as the ordinary factor can tell."""
     W = Q.unknowns(np.eye(Q.width))
     doubt = _AGREEMENT * factor.M.fidelity.noise * CPU.safe_norms(W * factor.M.host_scale[:, None])
     allowed = np.outer(1 + doubt, 1 + doubt) - 1
-    return bool(np.all(abs(CPU.gram(factor.R @ W) - np.eye(Q.width)) <= allowed))
+    return bool(np.all(abs(CPU.gram(factor.exact_R @ W) - np.eye(Q.width)) <= allowed))
 
 
 def _product(X: Array, block: Block) -> Array:

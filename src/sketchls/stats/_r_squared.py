@@ -7,7 +7,8 @@ from scipy.linalg import lstsq
 
 from sketchls._backends import CPU
 from sketchls._common import Host, Tall
-from sketchls._inputs import Design, InterceptDesign
+from sketchls._fit.intercept import less_mean
+from sketchls._fit.tall import TallSystem
 from sketchls.stats._orthonormal import Orthonormal
 
 CONSTANT_MISFIT = 1e-6
@@ -18,11 +19,11 @@ _SAMPLE_MISFIT = 1e-3  # Columns that fit a constant this badly in a sample make
 _SAMPLE_CUTOFF = 1e-8  # The guess leaves weaker directions out, so that it stays small enough to evaluate accurately.
 
 
-def r_squared(design: Design, Q: Orthonormal, B: Tall, misfit: float) -> float:
+def r_squared(system: TallSystem, Q: Orthonormal, B: Tall, misfit: float) -> float:
     """Return R², given the norm of B's residual."""
-    A = design.A
-    if design.has_intercept or _makes_constant(Q):
-        B = InterceptDesign(A).unexplained(B)
+    A = system.A
+    if system.has_intercept or _makes_constant(Q):
+        B = less_mean(A, B)
     return explained_share(misfit, float(A.beside(B).column_norms()[0]))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from sketchls._backends.dlpack import Restore
 from sketchls._common import Array, DType, Host, Seed, ShapeError, eager
+from sketchls._fit.report import report
 from sketchls._inputs import RightHandSide, cluster_codes, flag, read_together
 from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Block
@@ -96,24 +97,27 @@ def regress(
     if rhs.shape not in ((), (1,)):
         raise ShapeError(f"y has shape {tuple(rhs.B.shape)}, but must have one column. Fit one column at a time.")
     rhs = replace(rhs, shape=())
-    design = fitter.design
 
     with fitter.guarded():
-        is_present = root_weights(design) > 0
+        is_present = root_weights(fitter.A) > 0
         codes = None if clusters is None else cluster_codes(clusters, fitter.operand, is_present)
-        solution, fit = fitter.solve_on(fitter.tall, rhs, EXACT, None, None, Monitor())
+        system = fitter.tall
+        monitor = Monitor()
+        fit = system.fit(rhs, EXACT, None, None, monitor)
+        solution = report(fit, rhs, monitor, fitter.weight_unit)
         point = fit.point
-        Q = Orthonormal.of(design.tall, point.M)
+        assert point is not None
+        Q = Orthonormal.of_fit(system.matrix, fit)
         if errors in _SLACK_POWERS and Q.nested is None:
-            Q = exact_basis(fitter.tall, rhs.B, fitter.tall.exact_factor())
+            Q = exact_basis(system, rhs.B, system.exact_factor(), Q)
 
-        functionals = design.coefficients(np.eye(design.tall.shape[1]))
-        values = design.coefficients(fitter.backend.to_host(fit.unknowns))[:, 0] * rhs.unit
+        functionals = system.coefficients(np.eye(system.matrix.shape[1]))
+        values = system.coefficients(fitter.backend.to_host(fit.unknowns))[:, 0] * rhs.unit
         values[0] += rhs.shift[0]  # y is shifted only if the first coefficient is an intercept.
         coefficients = Coefficients.of(
-            names=column_names(fitter.operand, design.has_intercept),
+            names=column_names(fitter.operand, system.has_intercept),
             values=values,
-            influence=design.coefficients(Q.unknowns(np.eye(Q.width))),
+            influence=system.coefficients(Q.unknowns(np.eye(Q.width))),
             unit=float(rhs.unit[0]),
             is_undetermined=undetermined(functionals, Q.rank),
         )
@@ -128,7 +132,7 @@ def regress(
             if not is_exact:
                 variation = _judged(variation, coefficients, _vanishing_level(Q, point, freedom), codes is not None)
 
-        explained = r_squared(design, Q, rhs.B, misfit)
+        explained = r_squared(system, Q, rhs.B, misfit)
         rhs.check_unchanged()
         leverage = _leverage_of(Q, rhs.dtype, fitter.operand.restore)
         if codes is None:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sketchls._backends import CPU
-from sketchls._common import Host, split
-from sketchls._fitter import Fitter
-from sketchls._inputs import InterceptDesign, RightHandSide
+from sketchls._common import Array, Host, split
+from sketchls._fit.fitter import Fitter
+from sketchls._inputs import RightHandSide
 from sketchls.stats._leave_one_out import squared_errors
 from sketchls.stats._orthonormal import exact_basis
 from sketchls.stats._singular import Singular
@@ -45,10 +45,10 @@ class RidgeFits(ABC):
 
 class _TallFits(RidgeFits):
     def __init__(self, fitter: Fitter, rhs: RightHandSide) -> None:
-        self._design = fitter.design
+        self._system = fitter.tall
         self._B = rhs.B
         self._Q = exact_basis(fitter.tall, rhs.B, fitter.tall.exact_factor(rhs.B))
-        self.svd = Singular.of(self._Q, self._design.has_intercept)
+        self.svd = Singular.of(self._Q, self._system.has_intercept)
 
     def solutions(self, roots: Sequence[Host]) -> Iterator[tuple[Host, Host]]:
         svd = self.svd
@@ -58,27 +58,26 @@ class _TallFits(RidgeFits):
         target = svd.constant.T @ self._Q.z
         for root in roots:
             x = svd.V @ (svd.gains(root) * z)
-            if not self._design.has_intercept:
+            if not self._system.has_intercept:
                 yield x, np.zeros(x.shape[1])
                 continue
             first = (target - equation[:, 1:] @ x) / equation[0, 0]
-            yield x, self._design.coefficients(np.vstack([first, x]))[0]
+            yield x, self._system.coefficients(np.vstack([first, x]))[0]
 
     def leave_one_out(self, roots: Host, scale: Host) -> Host:
         return squared_errors(self._Q, self.svd.left, self.svd.sigma, roots, self._B, scale)
 
 
 class _WideFits(RidgeFits):
-    """Here it is Xᵀ that is factored, so U and V change places. The design has eliminated any intercept."""
+    """Here it is Xᵀ that is factored, so U and V change places. The system has eliminated any intercept."""
 
     def __init__(self, fitter: Fitter, rhs: RightHandSide) -> None:
-        self._design = fitter.design
+        self._system = system = fitter.wide
         self._backend = fitter.backend
         self._B = rhs.B
-        system = fitter.system()
         self._Q = exact_basis(system, None, system.exact_factor())
         self.svd = Singular.of(self._Q, has_intercept=False)
-        self._z = self.svd.V.T @ self._backend.to_host(self._design.equations(rhs.B))
+        self._z = self.svd.V.T @ self._backend.to_host(self._system.equations(rhs.B))
 
     def solutions(self, roots: Sequence[Host]) -> Iterator[tuple[Host, Host]]:
         backend = self._backend
@@ -89,19 +88,24 @@ class _WideFits(RidgeFits):
             X = T.gather(T.map_rows(self._Q.times(self.svd.U @ Y)))
             for columns in split(X.shape[1], k):
                 x = X[:, columns]
-                yield backend.pair_to_host(x, self._design.intercept(x, self._B))
+                yield backend.pair_to_host(x, self._intercept(x))
+
+    def _intercept(self, x: Array) -> Array:
+        if not self._system.has_intercept:
+            return self._backend.zeros(x.shape[1:], x.dtype)
+        return self._system.intercept(x, self._B)
 
     def leave_one_out(self, roots: Host, scale: Host) -> Host:
         """The singular vectors of X are small enough to hold, so this takes no pass."""
-        design = self._design
+        system = self._system
         backend = self._backend
-        B = backend.to_host(design.A.gather(self._B))
+        B = backend.to_host(system.A.gather(self._B))
         vectors = self.svd.V
         z = self._z
-        if isinstance(design, InterceptDesign):
+        if system.has_intercept:
             ones = scale[:, None]
             constant = ones / CPU.safe_norms(ones)
-            of_rows = backend.to_host(design.transpose.spread(backend.from_host(vectors))) / CPU.nonzero(ones)
+            of_rows = backend.to_host(system.contrasts.spread(backend.from_host(vectors))) / CPU.nonzero(ones)
             vectors = np.hstack([constant, of_rows])
             z = np.vstack([constant.T @ B, z])
         Q = self._Q.with_rows(vectors, z)

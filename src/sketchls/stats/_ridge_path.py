@@ -45,10 +45,9 @@ def ridge_path(X: Any, y: Any, ridges: Any, *, intercept: bool = True, weights: 
     penalties = _checked_ridges(ridges)
     X, y, weights, _ = read_together(X, y, weights, name="X")
     fitter, rhs = checked(X, y, intercept, weights, rng)
-    design = fitter.design
     with fitter.guarded():
-        scale = root_weights(design)
-        if design.has_intercept and np.count_nonzero(scale) == 1:
+        scale = root_weights(fitter.A)
+        if fitter.has_intercept and np.count_nonzero(scale) == 1:
             raise ValueError("weights leaves one row, so none could be left out. Give more rows a positive weight.")
         roots = np.sqrt(penalties) / fitter.weight_unit
         fits = RidgeFits.of(fitter, rhs)

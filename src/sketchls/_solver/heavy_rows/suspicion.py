@@ -7,18 +7,16 @@ by many orders. Heavy tails and narrow kernels have entries of all sizes too, bu
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from sketchls._backends import CPU, Backend
 from sketchls._common import Array, Host, Tall
-from sketchls._factor.grading import Grading
-from sketchls._factor.levels import noise_with_coarse_columns
-from sketchls._factor.preconditioner import Preconditioner
-from sketchls._factor.rank import can_gain_rank
-from sketchls._factor.spectrum import probes, weakest_direction
+from sketchls._factor import Preconditioner, can_gain_rank, probes, weakest_direction
+from sketchls._iteration import Point
 from sketchls._matrices import Matrix, unhosted
+from sketchls._solver.heavy_rows.grading import Grading
+from sketchls._solver.heavy_rows.levels import noise_with_coarse_columns
 
 _TOLERATED_POWER = 0.4  # An ordinary solution may lose this share of its digits before anyone asks why.
 _MANY_ORDERS = 3e4  # Rows are heavy if they outweigh the rest by this. Short of it, refinement wins the digits back.
@@ -29,23 +27,22 @@ _LEAST_LIGHT_SHARE = 0.05  # A smooth column is that small in about 1% of its en
 _PLATEAU = 100  # Entries of one kind have a median within this factor of their lower quartile.
 _LEAST_GAIN = 10  # How much better the light rows must see a direction.
 _SAMPLE_ENTRIES = 2**18  # A sample of this size costs little beside any solve with many columns.
+_HEAVY_SCALE = 1e3  # A row that its weight makes this many times the median one can lose six digits of a leverage.
 
 
-class Solved(NamedTuple):
-    """What the solution of a tall problem says about its right-hand sides."""
-
-    B: Tall
-    b_norm: Host
-    x: Array
-    size: Host
-    """√(‖b‖² + ‖A‖²‖x‖²), to which the solver's errors are relative."""
-
-
-def find_heavy_rows(
-    M: Preconditioner, u: float, rcond: float | None, solved: Solved | None, *, is_refined: bool = True
+def suspect(
+    M: Preconditioner,
+    u: float,
+    rcond: float | None,
+    solved: tuple[Point, Tall, Host] | None,
+    *,
+    is_refined: bool = True,
 ) -> Grading | None:
-    """Return how to measure the rows, if heavy ones have cost accuracy. `solved` is None for a wide problem's dual."""
-    A = M.source.A
+    """Return how to measure the rows, if heavy ones have cost accuracy.
+
+    `solved` holds a tall problem's solution, its B and the norms of B. It is None for a wide problem's dual.
+    """
+    A = M.A
     n = A.shape[1]
     if not M.width or not can_gain_rank(M.rank, n, rcond):
         return None
@@ -53,7 +50,7 @@ def find_heavy_rows(
         return None
     tolerated_loss = u**-_TOLERATED_POWER
     is_weak = M.width < n or M.cond > tolerated_loss
-    is_hidden = solved is not None and _b_may_hide_x(M, solved, tolerated_loss)
+    is_hidden = solved is not None and _b_may_hide_x(*solved, tolerated_loss)
     if not (is_weak or is_hidden):
         return None
 
@@ -77,21 +74,35 @@ def find_heavy_rows(
     return None
 
 
+def grading_by_weight(A: Matrix) -> Grading | None:
+    """Return how to measure the rows, if some have heavy weights. An intercept can hide those from κ."""
+    if A.row_scale is None:
+        return None
+    backend = A.backend
+    scale = backend.to_host(A.gather(A.row_scale))
+    is_present = scale > 0
+    if scale.max() < _HEAVY_SCALE * np.median(scale[is_present]):
+        return None
+    unweighted = A.weighted(A.align(backend.from_host(is_present.astype(float)), backend.real))
+    return Grading(CPU.nonzero(unweighted.column_norms()), floor=0.0)
+
+
 def _sample_size(A: Matrix) -> int:
     n = A.shape[1]
     return min(max(4 * n, 256), max(_SAMPLE_ENTRIES // n, 64))
 
 
-def _b_may_hide_x(M: Preconditioner, solved: Solved, tolerated_loss: float) -> bool:
+def _b_may_hide_x(point: Point, B: Tall, b_norm: Host, tolerated_loss: float) -> bool:
     """Return whether x has an entry that is lost beside the size of the problem, and b has heavy entries."""
+    M = point.M
     backend = M.backend
-    A = M.source.A
-    contributions = abs(backend.to_host(solved.x)) * M.host_scale[:, None]
-    if not (tolerated_loss * contributions < solved.size).any():
+    A = M.A
+    contributions = abs(backend.to_host(point.x)) * M.host_scale[:, None]
+    if not (tolerated_loss * contributions < point.size).any():
         return False
-    entries = backend.to_host(A.beside(solved.B).sample(_sample_size(A)))
+    entries = backend.to_host(A.beside(B).sample(_sample_size(A)))
     light_norm = _quantile(abs(entries), 0.25) * math.sqrt(A.shape[0])
-    return bool(np.any((light_norm > 0) & (math.sqrt(tolerated_loss) * light_norm < solved.b_norm)))
+    return bool(np.any((light_norm > 0) & (math.sqrt(tolerated_loss) * light_norm < b_norm)))
 
 
 def _has_light_entries(backend: Backend, rows: Array, root_mean_squares: Host) -> bool:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from sketchls._common import ConvergenceWarning, Host, NoiseWarning, RankWarning, RidgeWarning, warn
-from sketchls._inputs import Design, Operand
+from sketchls._fit.intercept import equations_and_unknowns
+from sketchls._inputs import Operand
 from sketchls._iteration import Monitor, Point
 from sketchls._solution import Solution
 
@@ -26,13 +27,13 @@ _NOTICEABLE = 1e-6  # A smaller relative change in the fit matters to nobody,
 _NOTICEABLE_ROUNDINGS = 100  # and neither does one of a few roundings.
 
 
-def warn_of_rank(solution: Solution, design: Design, name: str) -> None:
-    if solution.rank >= min(design.shape):
+def warn_of_rank(solution: Solution, operand: Operand, *, has_intercept: bool) -> None:
+    if solution.rank >= min(equations_and_unknowns(operand.shape, has_intercept)):
         return
-    m, n = design.A.shape
-    once_centred = " once centred" if design.has_intercept else ""
+    m, n = operand.shape
+    once_centred = " once centred" if has_intercept else ""
     warn(
-        f"{name} is {m}×{n} but has rank {solution.rank}{once_centred}, so x is the solution of least norm. "
+        f"{operand.name} is {m}×{n} but has rank {solution.rank}{once_centred}, so x is the solution of least norm. "
         "For a unique fit, remove the redundant columns or add a ridge.",
         RankWarning,
     )
@@ -40,7 +41,7 @@ def warn_of_rank(solution: Solution, design: Design, name: str) -> None:
 
 def warn_of_noise_columns(operand: Operand, point: Point) -> None:
     """Name the columns of a tall problem that may be nothing but rounding error."""
-    m, n = operand.matrix.shape
+    m, n = operand.shape
     sizes = point.M.host_scale[-n:] / math.sqrt(m)
     if sizes.min() > _GAP * sizes.max():
         return
@@ -74,7 +75,7 @@ def _is_in_noise_band(operand: Operand, sizes: Host, ratios: Host) -> Host:
     u = np.full(len(sizes), A.backend.roundoff(A.dtype))
     if A.column_noise is not None:
         u = np.maximum(u, A.column_noise / 4)  # That noise is four roundings of the column's own type.
-    band_top = np.minimum(_ROUNDINGS_PER_ROW * max(A.shape[0], _LEAST_ROWS) * u, u**_BAND_TOP_POWER)
+    band_top = np.minimum(_ROUNDINGS_PER_ROW * max(operand.shape[0], _LEAST_ROWS) * u, u**_BAND_TOP_POWER)
     is_small_itself = sizes < np.sqrt(u)  # An ordinary column beside a huge one is no suspect.
     return np.asarray((ratios > _BAND_BOTTOM) & (ratios < band_top) & is_small_itself)
 
@@ -103,8 +104,7 @@ def warn_of_stiff_ridge(point: Point) -> None:
     x = point.x
     E = backend.cast(M.penalty.doubt, x.dtype)
     reach = np.linalg.norm(backend.to_host(backend.norms(M.apply_adjoint(backend.adjoint(E)))))
-    scale = M.scale[:, None]
-    fitted_norm, doubt = backend.fetch(backend.norms(M.R @ M.restrict(x * scale * scale)), backend.norms(E @ x))
+    fitted_norm, doubt = backend.fetch(backend.norms(M.coordinates(x)), backend.norms(E @ x))
     change = min(float(reach), _MOST_REACH) * doubt / np.hypot(fitted_norm, point.r_norm)
     if np.any(change > max(_NOTICEABLE, _NOTICEABLE_ROUNDINGS * point.u)):
         warn(

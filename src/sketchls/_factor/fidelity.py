@@ -1,0 +1,53 @@
+"""What a factor of A, or of a sketch of A, can vouch for."""
+
+import math
+from dataclasses import dataclass
+
+from sketchls._matrices import Matrix
+from sketchls._sketches import Sample, SignPattern
+
+_DATA_ROUNDINGS = 4  # The entries of A were rounded at least once, and have often been through a few operations.
+_LONGEST_SUM = 4096  # A pass adds up no more rows than this in one chain, unless a sketch makes it.
+_SHORTEST_SUM = 64  # The n×n work rounds too, however few rows there are.
+
+MOST_DISTORTION = 0.9
+"""The formulas for step lengths break down at 1."""
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """How well a factor R stands for A. The rank and the certificate ask this, and never which route made R."""
+
+    noise: float
+    """The size, relative to ‖R‖, that rounding can give to a singular value that should be zero."""
+    distortion: float = 0.0
+    """The ε for which the singular values of AR⁻¹ should lie within 1/(1 ± ε), apart from rounding."""
+    is_sketched: bool = False
+    """Whether R comes from a sketch, which can lose a direction that a few rows carry."""
+    is_squared: bool = False
+    """Whether R comes from a Gram matrix, so that its rounding grows with κ² and not with κ."""
+    is_exact: bool = False
+    """Whether R is the factor that Householder QR would give for A."""
+
+    @classmethod
+    def of(cls, A: Matrix, sample: Sample | None, *, is_squared: bool) -> "Fidelity":
+        """Return what a factor of SA vouches for, if it is found in working precision. None is the identity."""
+        noise = _noise(A, sample)
+        if sample is None:
+            return cls(noise, is_squared=is_squared, is_exact=not is_squared)
+        # This is √(n/d), with a margin for the scatter of the extreme singular values.
+        distortion = (math.sqrt(A.shape[1]) + 0.5) / math.sqrt(sample.size)
+        return cls(noise, min(distortion, MOST_DISTORTION), is_sketched=True, is_squared=is_squared)
+
+
+def _noise(A: Matrix, sample: Sample | None) -> float:
+    """Return the rounding in the data plus that of the reduction, which grows with the length of its sums."""
+    backend = A.backend
+    m = A.reduced_from or A.shape[0]
+    terms: float = max(min(m, _LONGEST_SUM), _SHORTEST_SUM)
+    if isinstance(sample, SignPattern):
+        terms = max(terms, m * sample.nnz / sample.size)
+    u = backend.roundoff(backend.real)
+    has_double_precision = u < 2.0**-24
+    margin = 2 if has_double_precision else 0.5  # In single precision, a wide margin would cost real signal.
+    return _DATA_ROUNDINGS * backend.roundoff(A.dtype) + margin * math.sqrt(terms) * u

@@ -1,0 +1,61 @@
+"""A finished solve, before it is put into the caller's terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchls._common import Array, Host
+from sketchls._fit.intercept import less_mean, mean
+from sketchls._inputs import RightHandSide
+from sketchls._iteration import Monitor, Point
+from sketchls._matrices import Matrix
+from sketchls._methods import HOUSEHOLDER, Method
+from sketchls._solver.heavy_rows import Levels
+
+
+@dataclass(frozen=True)
+class Fit:
+    """It is in the solver's units, in which the weights and each column of b are near 1."""
+
+    x: Array
+    intercept: Array | None
+    """None if none was fitted."""
+    unknowns: Array
+    """All that was solved for, from which `x` and `intercept` come."""
+    misfit: Host
+    """The norm of each column of the residual."""
+    rank: int
+    """How many directions of x were kept."""
+    converged: bool
+    method: str
+    factored_rows: int
+    point: Point | None
+    """The solver's own view, unless there was nothing to solve. Its arrays may be on the host: see its `M.backend`."""
+    is_wide: bool = False
+    """If so, the point's M is the factor of the transpose."""
+    levels: Levels | None = None
+    """The factor that gave x, if heavy rows had spoilt the point's M."""
+    projection: Array | None = None
+    """QᴴB for the factor that gave x, if that was made with this b. It lies with the factor's other arrays."""
+
+
+def empty_fit(A: Matrix, has_intercept: bool, rhs: RightHandSide, method: Method, monitor: Monitor) -> Fit:
+    """Return the fit where there is no equation for x, or no x."""
+    m, n = A.shape
+    zeros = np.zeros_like(rhs.norms)
+    X = A.backend.zeros((n, len(zeros)), rhs.B.dtype)
+    misfit = zeros
+    if m > has_intercept:
+        misfit = A.beside(less_mean(A, rhs.B) if has_intercept else rhs.B).column_norms()
+    monitor.history.append(zeros)
+    return Fit(
+        x=X,
+        intercept=mean(A, rhs.B) if has_intercept else None,
+        unknowns=X,
+        misfit=misfit,
+        rank=0,
+        converged=True,
+        method=HOUSEHOLDER.name if method.iterate is None else method.name,
+        factored_rows=max(m, n),
+        point=None,
+    )

@@ -1,0 +1,97 @@
+"""A problem with at least as many equations as unknowns, once the rows of its penalty are counted."""
+
+from contextlib import nullcontext
+
+from sketchls._common import Array, Host, Tall
+from sketchls._factor import Penalty, Preconditioner
+from sketchls._fit.fit import Fit
+from sketchls._fit.intercept import mean
+from sketchls._fit.system import Factored, System
+from sketchls._inputs import RightHandSide
+from sketchls._iteration import Monitor, Outcome, Point, Problem, iterate_from, seminormal_start, usable_start
+from sketchls._matrices import Matrix
+from sketchls._matrices.bordered import bordered
+from sketchls._methods import Method
+from sketchls._solver import heavy_rows
+from sketchls._solver.heavy_rows import Grading, Levels
+
+
+class TallSystem(System):
+    """T is A. With an intercept it is [1, A − shift], whose first unknown is c + shift·x."""
+
+    shift: Host
+
+    def _tall_matrix(self) -> Matrix:
+        if not self.has_intercept:
+            return self.A
+        matrix, self.shift = bordered(self.A)
+        return matrix
+
+    def penalty_on_matrix(self, penalty: Penalty) -> Penalty:
+        return penalty.after_free(int(self.has_intercept))
+
+    # Between x and the unknowns
+
+    def x(self, unknowns: Array) -> Array:
+        return unknowns[1:, :] if self.has_intercept else unknowns
+
+    def intercept(self, unknowns: Array, B: Tall) -> Array:
+        shift = self.backend.from_host(self.shift)[:, None]
+        return unknowns[0, :] - self.backend.xp.sum(shift * unknowns[1:, :], axis=0)
+
+    def unknowns(self, X: Array, B: Tall) -> Array:
+        """Return all the unknowns, with the intercept that is best for this x."""
+        if not self.has_intercept:
+            return X
+        xp = self.backend.xp
+        residual = self.matrix.residual(xp.concat([xp.zeros_like(X[:1, :]), X]), B)
+        return xp.concat([mean(self.A, residual)[None, :], X])
+
+    def coefficients(self, unknowns: Host) -> Host:
+        """Return c, if there is one, above x, for unknowns on the host."""
+        if not self.has_intercept:
+            return unknowns
+        coefficients = unknowns.copy()
+        coefficients[0] -= self.shift @ unknowns[1:]
+        return coefficients
+
+    # From a factor to x
+
+    def _B(self, rhs: RightHandSide) -> Tall:
+        return rhs.B
+
+    def _iterate(
+        self, factored: Factored, rhs: RightHandSide, method: Method, x0: Array | None, monitor: Monitor
+    ) -> Outcome:
+        route, reduction, M, reduced_B, Y = factored
+        problem = self._problem(M, rhs)
+        iterate = method.iterate or route.iteration(reduction, reduced_B if x0 is None else None)
+        # The range of single precision is narrow, and a caller's start may be of any size.
+        with problem.relaxed_passes(Y) if x0 is None else nullcontext():
+            given = None if x0 is None else self._inward(self.unknowns(x0, rhs.B))
+            start = usable_start(M, given, rhs.norms, problem.u)
+            if start is None:
+                start = seminormal_start(problem, reduction) if Y is None else M.apply(Y)
+            return iterate_from(start, problem, iterate, monitor)
+
+    def _finished(self, outcome: Outcome, rhs: RightHandSide, method_name: str, factored_rows: int) -> Fit:
+        point, converged = outcome
+        unknowns = self._outward(point.x)
+        intercept = self.intercept(unknowns, rhs.B) if self.has_intercept else None
+        rank = point.M.rank.count - self.has_intercept
+        return Fit(
+            self.x(unknowns), intercept, unknowns, point.misfit, rank, converged, method_name, factored_rows, point
+        )
+
+    def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host:
+        u = self.backend.roundoff(self.backend.real)
+        return Problem(self._T, rhs.B, None, rhs.norms, u, M).at(X).backward_error
+
+    def _suspect(self, point: Point, rhs: RightHandSide) -> Grading | None:
+        return heavy_rows.suspect(point.M, point.u, self._rcond, (point, rhs.B, rhs.norms))
+
+    def _by_levels(self, levels: Levels, z: Host, M: Preconditioner, rhs: RightHandSide) -> Point:
+        return self._problem(M, rhs).at(levels.apply(z))
+
+    def _problem(self, M: Preconditioner, rhs: RightHandSide) -> Problem:
+        return Problem(self._T, rhs.B, M.penalty, rhs.norms, self.backend.roundoff(rhs.dtype), M)

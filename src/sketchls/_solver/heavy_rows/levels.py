@@ -1,0 +1,225 @@
+"""The factor of a matrix with heavy rows, on the host.
+
+A row that is 10ᵏ times the others, by its weight or its own size, costs an ordinary solver k digits, and then the
+rank: its rounding hides the lighter rows. Yet each row is known to its own precision. So the rows are sorted into
+levels by size. In a basis V whose columns are taken up level by level, a level has exact zeros in the directions that
+only lighter rows see, and Householder QR from the heaviest level down changes each row by its own rounding alone.
+
+See Hough and Vavasis, "Complete orthogonal decomposition for weighted least squares" (1997). A wide problem's heavy
+columns are the heavy rows of its dual.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sketchls._backends import CPU
+from sketchls._common import Array, Host, Tall
+from sketchls._factor import NullSpace, Preconditioner, orthonormalize
+from sketchls._matrices import Block, Fold, Total
+from sketchls._solver.heavy_rows.grading import Grading
+
+_CLEARLY_FULL = 1e3  # Rows whose least singular value is this far above the noise leave no direction to lighter ones.
+_ROWS_PER_COLUMN = 8  # A block is shared among several levels, and each needs enough rows to repay a merge.
+
+Triangles: TypeAlias = dict[int, Host]
+"""[R QᴴB] for the rows of each level, in the grading's units."""
+
+
+class Nesting(NamedTuple):
+    """The basis V, in the grading's units. It is small, and may be sent to a worker."""
+
+    grading: Grading
+    basis: Host
+    widths: dict[int, int]
+    """How many of its columns each level has taken up."""
+
+    def rows(self, rows: Host, weights: Host | float) -> Host:
+        """Return rows·diag(units)⁻¹·V, with exact zeros in the columns of V that a row's level has not taken up."""
+        widths = np.array([self.widths.get(level, 0) for level in self.grading.levels(rows, weights).tolist()])
+        is_taken_up = np.arange(self.basis.shape[1]) < widths[:, None]
+        return np.asarray(rows / self.grading.units @ self.basis * is_taken_up)
+
+    def of_block(self, block: Block) -> Host:
+        return self.rows(*_on_host(block))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """[A; L]·diag(units)⁻¹·V = QR, without each level's rounding in the lighter directions. It needs no iteration."""
+
+    ordinary: Preconditioner
+    """The preconditioner that the heavy rows have spoilt. It knows A and L, and still serves the certificate."""
+    nesting: Nesting
+    R: Host
+    own_basis: Host | None
+    """The V that A would have without the penalty. Only a wide problem, which has no B, needs it."""
+
+    @classmethod
+    def of(cls, ordinary: Preconditioner, grading: Grading, B: Tall | None) -> tuple["Levels", Host]:
+        """Return the factor, and QᴴB. One pass."""
+        of_A, triangles = _level_triangles(ordinary, grading, B)
+        nesting = nested_basis(triangles, ordinary, grading)
+        own_basis = None
+        if B is None:
+            own_basis = nesting.basis if ordinary.penalty is None else nested_basis(of_A, ordinary, grading).basis
+        R, z = _merged_triangle(triangles, nesting)
+        return cls(ordinary, nesting, R, own_basis), z
+
+    def again(self, B: Tall) -> tuple["Levels", Host]:
+        """Return the same for another B, in the same basis. One pass, since Q is not kept."""
+        _, triangles = _level_triangles(self.ordinary, self.nesting.grading, B)
+        R, z = _merged_triangle(triangles, self.nesting)
+        return replace(self, R=R), z
+
+    @property
+    def rank(self) -> int:
+        return int(self.nesting.basis.shape[1])
+
+    def apply(self, z: Host) -> Array:
+        """Return the x for which [A; L]x = Qz, where the solver's arrays lie."""
+        grading, V, _ = self.nesting
+        return self.ordinary.backend.from_host(V @ CPU.solve_triangular(self.R, z) / grading.units[:, None])
+
+    def least_norm(self, C: Array) -> tuple[Host, Host | None]:
+        """Return the z and the y of least joint norm with Aᴴz + Lᴴy = C, on the host. One pass."""
+        M = self.ordinary
+        nesting = self.nesting
+        gradient = CPU.adjoint(nesting.basis) @ (M.backend.to_host(C) / nesting.grading.units[:, None])
+        half_solved = CPU.solve_triangular(self.R, gradient, adjoint=True)
+        coordinates = CPU.solve_triangular(self.R, half_solved)
+
+        parts = M.A.fold(Total(lambda block: [nesting.of_block(block) @ coordinates]))
+        if M.penalty is None:
+            return np.concatenate(parts), None
+        L = M.backend.to_host(M.penalty.dense(M.R.dtype))
+        return np.concatenate(parts), nesting.rows(L, 0.0) @ coordinates
+
+    def unreached(self, C: Array) -> Array:
+        """Return the part of C that is outside the range of Aᴴ."""
+        backend = self.ordinary.backend
+        V = self.own_basis
+        assert V is not None
+        if V.shape[1] == C.shape[0]:
+            return backend.xp.zeros_like(C)
+        Q = orthonormalize(CPU, V / self.nesting.grading.units[:, None])
+        C = backend.to_host(C)
+        return backend.from_host(C - Q @ (CPU.adjoint(Q) @ C))
+
+
+def _level_triangles(M: Preconditioner, grading: Grading, B: Tall | None) -> tuple[Triangles, Triangles]:
+    """Return those of A, and those of [A; L]. One pass."""
+    B = M.A.zero_column() if B is None else B
+    of_A = M.A.fold(_SortIntoLevels(grading), B)
+    if M.penalty is None:
+        return of_A, of_A
+    L = M.backend.to_host(M.penalty.dense(M.R.dtype))
+    zeros = np.zeros((len(L), B.shape[1]), L.dtype)
+    return of_A, _merged(of_A, _triangles_of(L, zeros, grading, weights=0.0), len(L))
+
+
+def _merged_triangle(triangles: Triangles, nesting: Nesting) -> tuple[Host, Host]:
+    """Return R and QᴴB, from the heaviest level down."""
+    V = nesting.basis
+    n, rank = V.shape
+    k = next(iter(triangles.values())).shape[1] - n
+    both = np.zeros((0, rank + k), V.dtype)
+    for level in sorted(triangles, reverse=True):
+        width = nesting.widths[level]
+        if not width:
+            continue
+        T = triangles[level]
+        rotated = T[:, :n] @ V
+        rotated[:, width:] = 0
+        both = np.vstack([both, np.hstack([rotated, T[:, n:]])])
+        both = CPU.triangle_of(both[:, :width], both[:, width:])
+    return both[:, :rank], both[:, rank:]
+
+
+def noise_with_coarse_columns(M: Preconditioner) -> float:
+    """Return the relative noise of the coarsest column."""
+    column_noise = M.A.column_noise
+    if column_noise is None:
+        return M.fidelity.noise
+    return M.fidelity.noise + float(column_noise.max())
+
+
+def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Grading) -> Nesting:
+    """Return V, and how many of its columns each level has taken up. Ranks are those of rows of equal size."""
+    A = ordinary.A
+    n = A.shape[1]
+    units = grading.units
+    noise = noise_with_coarse_columns(ordinary)
+
+    # For each level, the triangle of it and all the heavier ones, once each has been scaled to unit norm.
+    stacks = {}
+    stack = np.zeros((0, n))
+    for level in sorted(triangles, reverse=True):
+        R = triangles[level][:, :n]
+        stack = CPU.triangle(np.vstack([stack, R / CPU.safe_norms(R.reshape(-1, 1))]))
+        stacks[level] = stack
+        values = CPU.singular_values(stack)
+        if len(values) == n and values[-1] > _CLEARLY_FULL * noise * values[0]:
+            break
+
+    _, values, Vh = np.linalg.svd(stack)
+    V = CPU.adjoint(Vh)
+    threshold = noise * values[0]
+    rank = int(np.count_nonzero(values > threshold))
+    if rank < n:
+        uncertainty = threshold * CPU.norms((V[:, :rank] / values[:rank]).T)
+        null = NullSpace(stack, units, V[:, rank:], threshold, uncertainty, gap=0.0)
+        V = null.complement(units, A.lead).basis(CPU)
+
+    # From the lighter levels to the heaviest, rotate the directions that a stack does not see to the end.
+    widths = dict.fromkeys(triangles, rank)
+    width = rank
+    for level in sorted(stacks)[1:]:
+        if width:
+            _, values, Vh = np.linalg.svd(stacks[level] @ V[:, :width])
+            V[:, :width] = V[:, :width] @ CPU.adjoint(Vh)
+            width = int(np.count_nonzero(values > noise * np.linalg.norm(stacks[level], 2)))
+        widths[level] = width
+    return Nesting(grading, V, widths)
+
+
+class _SortIntoLevels(Fold[Triangles]):
+    def __init__(self, grading: Grading) -> None:
+        self._grading = grading
+        self._order = len(grading.units)
+        self.least_rows = _ROWS_PER_COLUMN * self._order
+
+    def add(self, state: Triangles | None, block: Block) -> Triangles:
+        rows, weights = _on_host(block)
+        triangles = _triangles_of(rows, block.backend.to_host(block.B), self._grading, weights)
+        return triangles if state is None else self.merge(state, triangles)
+
+    def merge(self, upper: Triangles, lower: Triangles) -> Triangles:
+        return _merged(upper, lower, self._order)
+
+
+def _on_host(block: Block) -> tuple[Host, Host | float]:
+    """Return a block's weighted rows, and the weights that they were multiplied by."""
+    rows = block.backend.to_host(block.dense())
+    if block.A.row_scale is None:
+        return rows, 1.0
+    return rows, block.backend.to_host(block.A.row_scale)
+
+
+def _triangles_of(rows: Host, B: Host, grading: Grading, weights: Host | float) -> Triangles:
+    levels = grading.levels(rows, weights)
+    is_nonzero = rows.any(axis=1)
+    B = B.astype(np.result_type(rows, B), copy=False)
+    triangles = {}
+    for level in np.unique(levels[is_nonzero]).tolist():
+        chosen = is_nonzero & (levels == level)
+        triangles[level] = CPU.triangle_of(rows[chosen] / grading.units, B[chosen])
+    return triangles
+
+
+def _merged(upper: Triangles, lower: Triangles, n: int) -> Triangles:
+    merged = upper | lower
+    for level in upper.keys() & lower.keys():
+        merged[level] = CPU.merge_triangles(upper[level], lower[level], n)
+    return merged
