@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import sketchls
 from sketchls._backends import CPU, CpuBackend, division
-from sketchls._matrices import Dense
+from sketchls._matrices import PLAIN, Dense
 from sketchls._matrices.running import factor
 
 
@@ -36,7 +36,7 @@ def reflected(monkeypatch):
 
 def triangle(backend, A, B):
     with backend.context():
-        return Dense(backend, A).triangle(B)
+        return Dense(backend, A, PLAIN).triangle(B)
 
 
 @pytest.mark.usefixtures("reflected")

@@ -7,7 +7,7 @@ from cuda_problems import ITERATIVE, SKETCH, assert_solves, problem, routes
 
 import sketchls
 from sketchls._backends.cuda import CudaBackend
-from sketchls._matrices import Dense
+from sketchls._matrices import PLAIN, Dense
 from sketchls._methods import METHODS
 from sketchls._routes import Plan
 
@@ -205,7 +205,7 @@ def test_a_full_device_is_explained(stand_in, gpu):
 def test_the_sketch_shrinks_to_fit_the_free_memory(stand_in, gpu):
     A = stand_in.broadcast_to(stand_in.ones((1, 500)), (10**7, 500))
     method = METHODS["spir"]
-    tall = Dense(CudaBackend(A.device), A)
+    tall = Dense(CudaBackend(A.device), A, PLAIN)
     plan = Plan(tall, 1, None, 2.0**-53, method.wishes, None, seed=0, thrifty=False)
     roomy = method.first_route(plan).sample.size
     gpu.capacity = gpu.used + roomy * 500 * 8

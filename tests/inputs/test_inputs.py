@@ -140,7 +140,7 @@ REFUSED = [
     (ValueError, "b has shape (599,), but A has shape (600, 4)", {"b": b[1:]}),
     (ValueError, "b has shape (1, 600)", {"b": b[None]}),
     (ValueError, "pass A[:, None]", {"A": b}),
-    (ValueError, "one matrix at a time", {"A": A[None]}),
+    (ValueError, "pass b.reshape(600, -1)", {"b": np.ones((600, 2, 2))}),
     (ValueError, "rows of different lengths", {"A": [[1, 2], [3]]}),
     (ValueError, "A[7, 0] is masked", {"A": np.ma.array(A, mask=changed(0 * A, (7, 0), 1))}),
     (TypeError, "A holds text", {"A": A.astype(str)}),

@@ -30,14 +30,14 @@ class Listing(Fold):
 
 
 def with_intercept(matrix, A, scale):
-    view, shift = bordered(matrix.weighted(matrix.align(scale, float)))
+    view, shift = bordered(matrix.weighted(matrix.storage.align(scale, float)))
     assert np.flatnonzero(shift).tolist() == [3]
     return view, scale[:, None] * np.column_stack([np.ones(M), A - shift])
 
 
 VIEWS = {
     "plain": lambda matrix, A, scale: (matrix, A),
-    "weighted": lambda matrix, A, scale: (matrix.weighted(matrix.align(scale, float)), scale[:, None] * A),
+    "weighted": lambda matrix, A, scale: (matrix.weighted(matrix.storage.align(scale, float)), scale[:, None] * A),
     "scaled": lambda matrix, A, scale: (ScaledColumns(matrix, scale[:N]), A * scale[:N]),
     "hosted": lambda matrix, A, scale: (Hosted(matrix), A),
     "intercept": with_intercept,
@@ -55,7 +55,7 @@ def viewed(request, kind, rng):
 def test_a_fold_sees_every_row_once_and_in_order(viewed, rng, in_order, pairwise):
     matrix, A = viewed
     B = gaussian(rng, (M, 2))
-    starts, of_A, of_B = zip(*matrix.fold(Listing(in_order, pairwise), matrix.align(B, B.dtype)), strict=True)
+    starts, of_A, of_B = zip(*matrix.fold(Listing(in_order, pairwise), matrix.storage.align(B, B.dtype)), strict=True)
     assert len(starts) > 1
     assert list(starts) == np.cumsum([0, *map(len, of_A)])[:-1].tolist()
     np.testing.assert_allclose(np.vstack(of_A), A, rtol=1e-15)
@@ -69,7 +69,7 @@ def test_mapping_the_rows(viewed):
         rows = block.dense()
         return np.column_stack([rows.sum(axis=1), block.start + np.arange(len(rows))])
 
-    result = matrix.gather(matrix.map_rows(sums_and_indices))
+    result = matrix.storage.gather(matrix.map_rows(sums_and_indices))
     assert relative_error(result[:, 0], A.sum(axis=1)) < 1e-15
     np.testing.assert_array_equal(result[:, 1], np.arange(M))
 

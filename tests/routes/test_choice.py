@@ -10,7 +10,7 @@ from sketchls._backends import CpuBackend
 from sketchls._backends.portable import Rates
 from sketchls._common import GramTooCoarse, NeedsExactFactor, NeedsFactor, UnluckySketch
 from sketchls._inputs import Operand
-from sketchls._matrices import Dense
+from sketchls._matrices import PLAIN, Dense
 from sketchls._methods import AUTO
 from sketchls._routes import (
     ROUTES,
@@ -42,7 +42,7 @@ class Taller(Dense):
         strides = (0, rows.itemsize) if order == "C" else (rows.itemsize, 0)
         storage = rows if order == "C" else np.empty(m, rows.dtype)
         super().__init__(FixedRates(shape=(m, n)), np.lib.stride_tricks.as_strided(storage, (m, n), strides))
-        self._rows = Dense(self.backend, rows)
+        self._rows = Dense(self.backend, rows, PLAIN)
 
     def sample(self, count):
         return self._rows.rows(slice(count))

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import sketchls
 from sketchls import solve
 from sketchls._backends import CPU
-from sketchls._matrices import Dense
+from sketchls._matrices import PLAIN, Dense
 from sketchls._routes import SingleGram, Sketched, WithinPass
 from sketchls._routes.preview import Preview
 from sketchls._sketches import SignPattern
@@ -81,7 +81,10 @@ def test_real_tables(route, benchmarks, data, name):
 def test_a_sample_rules_out_updates_within_a_pass(benchmarks, change):
     plain, changed = (benchmarks("real_rows").problem(name, 5000, 100)[0] for name in ("shuffled", change))
     with CPU.context():
-        assert Preview(Dense(CPU, changed), None).unevenness > 10 * Preview(Dense(CPU, plain), None).unevenness
+        assert (
+            Preview(Dense(CPU, changed, PLAIN), None).unevenness
+            > 10 * Preview(Dense(CPU, plain, PLAIN), None).unevenness
+        )
 
 
 @pytest.mark.parametrize("dtype", "fdD")
@@ -140,7 +143,7 @@ class TestColumnScaling:
 
 def test_heavy_rows_that_the_sample_misses_are_noticed(kernels, rng):
     A = gaussian(rng, (M, N))
-    assert not Preview(Dense(CPU, A), None).missed_heavy_rows
+    assert not Preview(Dense(CPU, A, PLAIN), None).missed_heavy_rows
     A[1::100] *= 300
     A[:: M // (2 * N + 100)] = gaussian(rng, A[:: M // (2 * N + 100)].shape)  # the sample
-    assert Preview(Dense(CPU, A), None).missed_heavy_rows
+    assert Preview(Dense(CPU, A, PLAIN), None).missed_heavy_rows

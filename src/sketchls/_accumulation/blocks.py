@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchls._accumulation.columns import Columns
+from sketchls._accumulation.schema import Schema
 from sketchls._backends import Backend
-from sketchls._common import Array, DType
-from sketchls._inputs import Operand
+from sketchls._common import Array, DType, is_instance
+from sketchls._inputs import Operand, columns_of
 from sketchls._inputs.numbers import nonfinite_error, place
-from sketchls._inputs.tables import is_table
 
 
 class GivenBlock(NamedTuple):
@@ -18,8 +17,8 @@ class GivenBlock(NamedTuple):
     operand: Operand
     b: Array
     weights: Array | None
-    features: Columns
-    targets: Columns
+    features: Schema
+    targets: Schema
 
     @property
     def height(self) -> int:
@@ -45,7 +44,7 @@ class GivenBlock(NamedTuple):
         operand.check_finite()
         if self.weights is not None:
             operand.root_weights(self.weights)
-        if self.targets.width and (found := operand.matrix.beside(self.B).find_nonfinite()):
+        if self.targets.width and (found := operand.matrix.storage.beside(self.B).find_nonfinite()):
             row, column, value = found
             raise nonfinite_error(place("b", *(row, column)[: self.b.ndim]), value)
 
@@ -54,7 +53,7 @@ def read_block(A: Any, b: Any, weights: Any) -> GivenBlock:
     """Return the arguments of `add` as arrays on one device."""
     operand = Operand.of(A)
     matrix = operand.matrix
-    if matrix.in_chunks:
+    if matrix.storage.in_chunks:
         raise TypeError(
             f"{operand.name} is a Dask collection, but a block must be in memory. Solve it as a whole, or make an "
             "accumulator of each part on the workers and add them."
@@ -64,21 +63,12 @@ def read_block(A: Any, b: Any, weights: Any) -> GivenBlock:
         weights = operand.per_row(weights, "weights", ndims=(1,), may_move=True)
         if backend.is_complex(weights.dtype):
             operand.root_weights(weights)  # Which refuses them.
-    names = _column_names(b)
+    of_targets = columns_of(b)._replace(noise=None)  # Only that of A bears on the rank.
+    may_rename = is_instance(b, "xarray", "DataArray")
     b = operand.per_row(b, "b", ndims=(1, 2), may_move=False)
-    features = Columns(matrix.shape[1:], operand.labels, _numpy_type(backend, matrix.dtype), matrix.column_noise)
-    targets = Columns(tuple(b.shape[1:]), names, _numpy_type(backend, backend.floating(b.dtype)))
+    features = Schema(matrix.shape[1:], _numpy_type(backend, matrix.dtype), matrix.columns)
+    targets = Schema(tuple(b.shape[1:]), _numpy_type(backend, backend.floating(b.dtype)), of_targets, may_rename)
     return GivenBlock(operand, b, weights, features, targets)
-
-
-def _column_names(b: Any) -> list[Any] | None:
-    """Return the names of the columns, if b is a data frame."""
-    if type(b) is np.ndarray or not is_table(b):
-        return None
-    for attribute in ("column_names", "columns"):  # Arrow's `columns` are the data.
-        if hasattr(type(b), attribute):
-            return list(getattr(b, attribute))
-    return None
 
 
 def _numpy_type(backend: Backend, dtype: DType) -> np.dtype[Any]:

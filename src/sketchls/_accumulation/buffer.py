@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchls._accumulation.blocks import GivenBlock
-from sketchls._accumulation.columns import Columns
+from sketchls._accumulation.schema import Schema
 from sketchls._backends import CPU, Backend
 from sketchls._backends.division import Batch
 from sketchls._common import Array, Host
@@ -29,7 +29,7 @@ class Buffer(NamedTuple):
     rows: int = 0
 
     @classmethod
-    def empty(cls, features: Columns, targets: Columns) -> "Buffer":
+    def empty(cls, features: Schema, targets: Schema) -> "Buffer":
         """Return the buffer of no rows, for blocks with these columns."""
         return cls(max(_ROWS_PER_COLUMN * features.width, _ENTRIES // (features.width + targets.width + 1)))
 
@@ -66,7 +66,7 @@ class Buffer(NamedTuple):
         safe = _SAFE_DOUBLE if backend.itemsize(backend.real) == 8 else _SAFE_SINGLE
         return copy if largest < safe and lightest >= 0 else None
 
-    def quick_copy(self, A: Any, b: Any, weights: Any, features: Columns, targets: Columns) -> Host | None:
+    def quick_copy(self, A: Any, b: Any, weights: Any, features: Schema, targets: Schema) -> Host | None:
         """Return `copy_of` plain NumPy arrays that are just like the earlier blocks; and None for anything else.
 
         Reading a block in the general way takes several times as long as all the arithmetic on one row.
@@ -94,12 +94,12 @@ def _listed(values: Any, name: str) -> Any:
     return as_array(values, name)[0] if type(values) is list else values
 
 
-def _is_like(array: Any, columns: Columns) -> bool:
-    """Return whether adding this array would leave the columns as they are."""
-    if type(array) is not np.ndarray or array.ndim == 0 or array.shape[1:] != columns.shape:
+def _is_like(array: Any, schema: Schema) -> bool:
+    """Return whether adding this array would leave the schema as it is."""
+    if type(array) is not np.ndarray or array.ndim == 0 or array.shape[1:] != schema.shape:
         return False
     dtype = CPU.real if array.dtype.kind in "biu" else array.dtype
-    return bool(dtype == columns.dtype and columns.noise is None)
+    return bool(dtype == schema.dtype and schema.columns.noise is None)
 
 
 def _are_weights(array: Any, height: int) -> bool:

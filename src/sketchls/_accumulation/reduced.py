@@ -15,8 +15,6 @@ from sketchls._fit.report import report
 from sketchls._fit.tall import TallSystem
 from sketchls._inputs import Operand, RightHandSide, fraction
 from sketchls._iteration import Monitor
-from sketchls._matrices import Dense, Matrix
-from sketchls._matrices.centres import DWARFS, noise_after_shift
 from sketchls._matrices.running import Triangle
 from sketchls._methods import HOUSEHOLDER
 from sketchls._solution import Solution
@@ -41,7 +39,8 @@ class Reduced:
                 self._triangle = self.centred.of_spreads()
             else:
                 self._triangle = self.centred.uncentred(backend)
-            self.operand = Operand(self._matrix(rows), state.place.restore, state.features.names, "A", {})
+            R = state.as_matrix(self._triangle.R, self.means if self.has_intercept else None, weights)
+            self.operand = Operand(R, state.place.restore, "A", {})
             """R, with A's names, type and number of rows. Arguments are checked, and warnings worded, as for A."""
         self.is_empty = 0 in self.operand.matrix.shape
 
@@ -98,7 +97,7 @@ class Reduced:
             rhs = self.right_hand_side()
             square_R, tall_z = (
                 backend.xp.concat([M, backend.zeros((n - height, M.shape[1]), M.dtype)])
-                for M in (R.rows(slice(None)), R.gather(rhs.B))
+                for M in (R.rows(slice(None)), R.storage.gather(rhs.B))
             )
             return self.operand.restore(backend.cast(square_R, R.dtype)), rhs.external(tall_z)
 
@@ -109,29 +108,3 @@ class Reduced:
         dtype = backend.working(features.type_in(backend), self._targets.type_in(backend))
         width = features.width + k
         return Triangle(backend.zeros((1, 1 + width), dtype), np.zeros(k), backend.zeros((width,), dtype))
-
-    def _matrix(self, rows: int) -> Matrix:
-        """Return R, with what the solver must know of the rounding in A."""
-        backend = self.backend
-        features = self._state.features
-        dtype = features.type_in(backend)
-        entries = self._triangle.R
-        if entries.dtype != backend.working(dtype):  # Only b was complex.
-            entries = backend.xp.real(entries)
-        R = Dense(backend, entries)
-        R.dtype = dtype
-        R.reduced_from = rows
-        R.column_noise = features.noise
-        if self.has_intercept and all(R.shape) and (ratios := self._means_over_spreads(R)).any():
-            R.column_noise = noise_after_shift(R, ratios)
-        return R
-
-    def _means_over_spreads(self, R: Matrix) -> Host:
-        """Return the ratio for each column whose mean dwarfs its spread, and zero for the others.
-
-        The heaviest row does not count. If it outweighs the rest, then it is the mean, and centring takes its
-        rounding away.
-        """
-        norms = R.column_norms()
-        ratios = abs(self.means[: len(norms)]) / np.where(norms > 0, norms, np.inf) * self.weights.others
-        return np.where(ratios > DWARFS, ratios, 0)

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sketchls._accumulation.blocks import GivenBlock, read_block
 from sketchls._accumulation.buffer import Buffer
-from sketchls._accumulation.columns import Columns
 from sketchls._accumulation.place import Place
+from sketchls._accumulation.schema import Schema
 from sketchls._accumulation.weights import WeightTally
 from sketchls._backends import Backend
 from sketchls._backends.division import Batch
-from sketchls._common import Array, DType, OutOfRange
-from sketchls._matrices import Block, Fold
+from sketchls._common import Array, DType, Host, OutOfRange
+from sketchls._matrices import Block, Dense, Fold, Matrix
 from sketchls._matrices.running import RunningFactor, Triangle, batch_height
 
 _FORESIGHT = 4  # A stream is taken to be this many times as long as it has been so far.
@@ -36,14 +38,14 @@ class State(NamedTuple):
     """
 
     place: Place
-    features: Columns
-    targets: Columns
+    features: Schema
+    targets: Schema
     buffer: Buffer
     factor: RunningFactor = RunningFactor(has_intercept=True)
     weights: WeightTally = WeightTally()
 
     @classmethod
-    def empty(cls, place: Place, features: Columns, targets: Columns) -> "State":
+    def empty(cls, place: Place, features: Schema, targets: Schema) -> "State":
         """Return the state of no rows."""
         return cls(place, features, targets, Buffer.empty(features, targets))
 
@@ -117,6 +119,25 @@ class State(NamedTuple):
             triangle = state.factor.cast(backend, self.working(backend)).result(backend).checked(backend)
             return Summary(self.rows, triangle, state.weights.counted(backend))
 
+    def as_matrix(self, R: Array, means: Host | None, weights: WeightTally) -> Matrix:
+        """Return a triangle of the rows as a matrix that knows the columns which it stands for.
+
+        `means` holds what has been taken from those columns, if they are centred. `weights` is that of the `summary`.
+        """
+        backend = self.backend()
+        dtype = self.features.type_in(backend)
+        if R.dtype != backend.working(dtype):  # Only b was complex.
+            R = backend.xp.real(R)
+        columns = self.features.columns._replace(reduced_from=self.rows)
+        if means is not None and all(R.shape):
+            spreads = Dense(backend, R, columns).column_norms()
+            # The heaviest row does not count. If it outweighs the rest, it is the mean, and its rounding has gone.
+            ratios = abs(means[: len(spreads)]) / np.where(spreads > 0, spreads, np.inf) * weights.others
+            columns = columns.centred(ratios, backend.roundoff(dtype))
+        matrix = Dense(backend, R, columns)
+        matrix.dtype = dtype
+        return matrix
+
     def working(self, backend: Backend) -> DType:
         """Return the type of the factor."""
         return backend.complex if "c" in (self.features.dtype.kind, self.targets.dtype.kind) else backend.real
@@ -135,14 +156,14 @@ class State(NamedTuple):
             batch = self.buffer.batch(backend, self.features.width)
             return self._replace(buffer=Buffer(self.buffer.capacity)).with_batch(backend, batch)
 
-    def _widened(self, features: Columns, targets: Columns) -> "State":
+    def _widened(self, features: Schema, targets: Schema) -> "State":
         """Return the state with the names and the precision that it has once rows with these columns have joined."""
         if self.rows:
             features = self.features.joined(features)
             targets = self.targets.joined(targets)
         else:  # The type of an empty block says nothing.
-            features = features._replace(names=features.names or self.features.names)
-            targets = targets._replace(names=targets.names or self.targets.names)
+            features = features.labelled_as(self.features)
+            targets = targets.labelled_as(self.targets)
         if features is self.features and targets is self.targets:
             return self
         return self._replace(features=features, targets=targets)

@@ -4,7 +4,8 @@ It is a dictionary of Python's own types and NumPy arrays, and names no class of
 to change. Every later release must read every version. Version 1 has these keys:
 
     version, intercept
-    columns     None before the first block. Otherwise a dictionary for A and one for b, with the fields of `Columns`
+    columns     None before the first block. Otherwise a dictionary for A and one for b: the shape of a row, names,
+                dtype and noise. Keys that may be absent are units and may_rename: see `Schema` and `Columns`
     rows        how many there were
     triangle    [R z] for the weighted [1, [A b] − shift], in working precision; None if there are no rows
     shift       the weighted mean of [A b]
@@ -20,13 +21,14 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_cupy_array
 
-from sketchls._accumulation.columns import Columns
 from sketchls._accumulation.place import Place
+from sketchls._accumulation.schema import Schema
 from sketchls._accumulation.state import State
 from sketchls._accumulation.weights import WeightTally
 from sketchls._backends.dlpack import unchanged
 from sketchls._common import ConversionWarning, warn
 from sketchls._inputs import as_array
+from sketchls._matrices import Columns
 from sketchls._matrices.running import RunningFactor, Triangle
 
 VERSION = 1
@@ -45,7 +47,7 @@ def to_stored(intercept: bool, state: State | None) -> dict[str, Any]:
         stored["gpu"] = example.device.id if is_cupy_array(example) else None
         if triangle is not None:
             triangle = triangle.converted(lambda x: np.array(backend.to_host(x)))
-    stored["columns"] = [_stored_columns(state.features), _stored_columns(state.targets)]
+    stored["columns"] = [_stored_schema(state.features), _stored_schema(state.targets)]
     stored["rows"] = rows
     stored["triangle"] = None if triangle is None else triangle.rows
     stored["shift"] = None if triangle is None else triangle.shift
@@ -63,7 +65,7 @@ def from_stored(stored: dict[str, Any]) -> tuple[bool, State | None]:
         )
     if stored["columns"] is None:
         return stored["intercept"], None
-    features, targets = map(_columns, stored["columns"])
+    features, targets = map(_schema, stored["columns"])
     state = State.empty(_place(stored["library"], stored["gpu"]), features, targets)
     if stored["rows"]:
         backend = state.backend()
@@ -74,12 +76,16 @@ def from_stored(stored: dict[str, Any]) -> tuple[bool, State | None]:
     return stored["intercept"], state
 
 
-def _stored_columns(columns: Columns) -> dict[str, Any]:
-    return {"shape": columns.shape, "names": columns.names, "dtype": columns.dtype.name, "noise": columns.noise}
+def _stored_schema(schema: Schema) -> dict[str, Any]:
+    columns = schema.columns
+    stored = {"shape": schema.shape, "names": columns.names, "dtype": schema.dtype.name, "noise": columns.noise}
+    optional = {"units": columns.units, "may_rename": schema.may_rename}
+    return stored | {key: value for key, value in optional.items() if value}
 
 
-def _columns(stored: dict[str, Any]) -> Columns:
-    return Columns(stored["shape"], stored["names"], np.dtype(stored["dtype"]), stored["noise"])
+def _schema(stored: dict[str, Any]) -> Schema:
+    columns = Columns(stored["names"], stored.get("units"), stored["noise"])
+    return Schema(stored["shape"], np.dtype(stored["dtype"]), columns, stored.get("may_rename", False))
 
 
 def _place(library: bytes | None, gpu: int | None) -> Place:

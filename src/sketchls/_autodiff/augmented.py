@@ -46,7 +46,7 @@ class Augmented:
         Z = T.residual(U, B)
 
         # A Z below the rounding in B is as good as zero, and cannot be had to any relative accuracy.
-        floor = 0 if B is None else CPU.roundoff(float) * T.beside(B).column_norms()
+        floor = 0 if B is None else CPU.roundoff(float) * T.storage.beside(B).column_norms()
         # A heavy row's share of Z is too small to show in the defect, so with weights, go on until it stalls.
         until_stalled = self._u**2
         goal = self._u**_FIRST_GOAL if T.row_scale is None else until_stalled
@@ -117,7 +117,7 @@ class Augmented:
 
     def _size(self, Z: Tall, U: Array) -> Host:
         """Return the norm of each column of [Z; LU], where LᴴL = Λ."""
-        norms = self._T.beside(Z).column_norms()
+        norms = self._T.storage.beside(Z).column_norms()
         if self._penalty is None:
             return norms
         of_penalty = self._backend.safe_norms(self._penalty.apply(U))

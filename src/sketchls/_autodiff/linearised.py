@@ -62,7 +62,7 @@ class Linearised(ABC):
         self._augmented = Augmented(system, penalty, rhs)
         self.M = self._augmented.M
         A = fitter.A
-        self._root_w = self.backend.xp.real(A.gather(A.ones_column()))
+        self._root_w = self.backend.xp.real(A.storage.gather(A.ones_column()))
         self.w = self._root_w**2
         self._check_factor(fitter.operand.name)
 
@@ -94,7 +94,7 @@ class Linearised(ABC):
     def unweighted_product(self, X: Array) -> Array:
         """Return AX without the weights. If there is an intercept, each column is off by some constant."""
         A = self.fitter.tall.matrix.weighted(None)
-        return A.gather(A.residual(-self._with_zero_intercept(X), None))
+        return A.storage.gather(A.residual(-self._with_zero_intercept(X), None))
 
     def _with_zero_intercept(self, X: Array) -> Array:
         """Return all the unknowns of the tall problem, given those of x."""
@@ -124,8 +124,8 @@ class _TallLinearised(Linearised):
         system = self.fitter.tall
         B = self.rhs.B
         Z, U = self._augmented.solve(B, self._augmented.zero, start=system.unknowns(self.x, B))
-        Wr = self._root_w * system.A.gather(Z)
-        norms = system.A.beside(Z).column_norms()
+        Wr = self._root_w * system.A.storage.gather(Z)
+        norms = system.A.storage.beside(Z).column_norms()
         is_rounding = norms <= CPU.roundoff(float) * self.rhs.norms + self._augmented.rounding_of_penalty(U)
         return ExactResidual(
             Wr, y=Wr, rho=np.where(is_rounding, 0, norms), ridge_factor=self._with_zero_intercept(system.x(U))
@@ -138,7 +138,7 @@ class _TallLinearised(Linearised):
             shift = self.backend.from_host(system.shift.conj()[:, None])
             C = self.backend.xp.concat([c_bar, x_bar - shift * c_bar])
         Z, U = self._augmented.solve(None, C)
-        Wp = -self._root_w * system.A.gather(Z)
+        Wp = -self._root_w * system.A.storage.gather(Z)
         v = system.x(U + self._augmented.null_part(C))
         return Adjoint(Wp, q=v, ridge_factor=self._with_zero_intercept(system.x(U)))
 
@@ -177,10 +177,10 @@ class _WideLinearised(Linearised):
         T = self._T
         if self.fitter.has_intercept:  # c = mean(b) − means·x
             x_bar = x_bar - backend.conj(self.fitter.wide.contrasts.means) * c_bar
-        Z, U = self._augmented.solve(T.align(backend.conj(x_bar), x_bar.dtype), self._augmented.zero)
+        Z, U = self._augmented.solve(T.storage.align(backend.conj(x_bar), x_bar.dtype), self._augmented.zero)
         through_mean = self.w * c_bar / backend.xp.sum(self.w)
         Wp = self._to_rows(backend.conj(U)) + through_mean
-        return Adjoint(Wp, q=backend.conj(T.gather(Z)), ridge_factor=U)
+        return Adjoint(Wp, q=backend.conj(T.storage.gather(Z)), ridge_factor=U)
 
     def v(self, adjoint: Adjoint) -> Array:
         return adjoint.q / self._ridge

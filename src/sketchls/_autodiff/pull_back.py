@@ -157,7 +157,7 @@ class _Gradients:
         backend = self._backend
         problem = self._problem
         rhs = problem.rhs
-        b = backend.cast(rhs.source.gather(rhs.source), problem.x.dtype)
+        b = backend.cast(rhs.source.storage.gather(rhs.source), problem.x.dtype)
         b = (b - backend.from_host(rhs.shift)) / backend.from_host(rhs.unit)
         p = problem.unweighted_product(problem.v(adjoint))
         r = b - problem.unweighted_product(problem.x)

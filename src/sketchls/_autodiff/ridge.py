@@ -28,7 +28,7 @@ def ridge_gradient(v: Host, x: Host, M: Preconditioner, null_space: Callable[[],
     null = null_space()
     if null is None:
         return -products
-    subspace = null.complement(np.ones(len(x)), M.A.lead)
+    subspace = null.complement(np.ones(len(x)), M.A.columns.lead)
     v, x = (CPU.adjoint(subspace.times_orthonormal(CPU.adjoint(U))) for U in (v, x))
     return -_products(v, x)
 

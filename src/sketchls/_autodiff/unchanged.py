@@ -12,7 +12,7 @@ import numpy as np
 from sketchls._autodiff.call import Inputs
 from sketchls._common import Host
 from sketchls._fit.fitter import Fitter
-from sketchls._matrices import Dense, Matrix
+from sketchls._matrices import PLAIN, Dense, Matrix
 from sketchls._matrices.fingerprints import changed_column, fingerprint
 
 
@@ -55,16 +55,16 @@ def _as_matrices(fitter: Fitter, inputs: Inputs) -> tuple[Matrix, ...]:
 
     row_scale = fitter.A.row_scale
     if row_scale is None:
-        weights: Matrix = Dense(backend, backend.zeros((0, 1), backend.real))
+        weights: Matrix = Dense(backend, backend.zeros((0, 1), backend.real), PLAIN)
     else:
-        weights = A.beside(fitter.weight_unit * row_scale[:, None])
+        weights = A.storage.beside(fitter.weight_unit * row_scale[:, None])
 
     penalty = fitter.operand.penalty(inputs.ridge, 1.0)
     if penalty is None:
         root = backend.zeros((0, A.shape[1]), backend.real)
     else:
         root = penalty.root[None, :] if penalty.is_diagonal else penalty.root
-    return A, b, weights, Dense(backend, root)
+    return A, b, weights, Dense(backend, root, PLAIN)
 
 
 def _fingerprint(M: Matrix) -> Host:

@@ -149,7 +149,7 @@ def _can_stay(y: Any, A: Matrix) -> bool:
     """Return whether the solver can read y as it is, where scikit-learn would copy it."""
     backend = A.backend
     if is_lazy_table(y) or is_instance(chunked_data(y), "dask.array", "Array"):
-        return A.in_chunks
+        return A.storage.in_chunks
     if backend.xp is np:
         is_dataset = is_instance(y, "h5py", "Dataset") or is_instance(y, "zarr", "Array")
         return is_dataset or _plain_table(y, "y") is not None

@@ -20,7 +20,7 @@ def predictions(X: Any, coef: Host, intercept: Any) -> Any:
     backend = A.backend
     with backend.context():
         negated = backend.from_host(-np.atleast_2d(coef).T)
-        fitted = A.gather(A.residual(backend.cast(negated, A.working), None))
+        fitted = A.storage.gather(A.residual(backend.cast(negated, A.working), None))
         if not backend.all_finite(fitted):
             X.check_finite()
         fitted += backend.from_host(np.atleast_1d(np.asarray(intercept, float)))

@@ -20,7 +20,7 @@ from sketchls.stats._ridge_path import ridge_by_target
 _WIDE_COPIES = 6  # of a dense wide X, at the peak of a fit with w ≥ 0
 
 
-class Fit(NamedTuple):
+class Model(NamedTuple):
     """A model on the host."""
 
     x: Host
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     iterations: int
 
     @classmethod
-    def of(cls, solution: Solution) -> "Fit":
+    def of(cls, solution: Solution) -> "Model":
         """Return the model in a solution."""
         return cls(on_host(solution.x), on_host(solution.intercept), solution.rank, solution.iterations)
 
@@ -47,7 +47,7 @@ class _Centred(NamedTuple):
 
 def fit_samples(
     samples: Samples, alphas: Host, *, intercept: bool, positive: bool, max_iter: int | None, seed: int
-) -> Fit:
+) -> Model:
     """Return the fit of all the samples."""
     fitter = Fitter(samples.X, intercept=intercept, weights=samples.weights, rng=seed)
     monitor = monitor_for(None, max_iter, None, False)
@@ -57,13 +57,13 @@ def fit_samples(
     if np.all(alphas == alphas[0]) or intercept_fits_all:
         # scikit-learn does not warn of a low rank, and only reports `rank_`.
         solution, _ = fitter.solve(samples.y, AUTO, alphas[0], None, monitor, warn_of_rank=False)
-        fit = Fit.of(solution)
+        fit = Model.of(solution)
     else:
         x, c, rank = ridge_by_target(
             samples.X, samples.y, alphas, intercept=intercept, weights=samples.weights, rng=seed
         )
         # As in a `Solution`, a penalty counts towards the rank.
-        fit = Fit(on_host(x), on_host(c), min(fitter.shape) if alphas.all() else rank, iterations=0)
+        fit = Model(on_host(x), on_host(c), min(fitter.shape) if alphas.all() else rank, iterations=0)
     if not (positive and (fit.x < 0).any()):
         return fit
     if m < n:
@@ -72,11 +72,11 @@ def fit_samples(
     return _constrained(fit, _centred_factor(*fitter.reduce(samples.y), means, intercept), alphas)
 
 
-def fit_accumulated(total: Accumulator, alphas: Host, *, intercept: bool, positive: bool) -> Fit:
+def fit_accumulated(total: Accumulator, alphas: Host, *, intercept: bool, positive: bool) -> Model:
     """Return the fit of all the rows that an accumulator has seen."""
     least = alphas.min()
     with warnings.catch_warnings(action="ignore", category=RankWarning):
-        fit = Fit.of(total.solve(ridge=least))
+        fit = Model.of(total.solve(ridge=least))
     larger = np.flatnonzero(alphas > least)
     if not (larger.size or positive):
         return fit
@@ -91,7 +91,7 @@ def fit_accumulated(total: Accumulator, alphas: Host, *, intercept: bool, positi
     return _constrained(fit, problem, alphas) if positive else fit
 
 
-def _constrained(fit: Fit, problem: _Centred, alphas: Host) -> Fit:
+def _constrained(fit: Model, problem: _Centred, alphas: Host) -> Model:
     """Return the fit with x ≥ 0, given the one without that constraint."""
     targets = np.flatnonzero((fit.x < 0).any(axis=0))
     x = np.empty((len(fit.x), len(targets)))
@@ -100,7 +100,7 @@ def _constrained(fit: Fit, problem: _Centred, alphas: Host) -> Fit:
     return _with_targets(fit, targets, x, problem.means)
 
 
-def _with_targets(fit: Fit, targets: Host, x: Host, means: Host) -> Fit:
+def _with_targets(fit: Model, targets: Host, x: Host, means: Host) -> Model:
     """Return the fit with other coefficients for these targets, and the intercepts that go with them."""
     of_features, of_targets = np.split(means, [len(x)])
     all_x = fit.x.astype(float)
@@ -125,7 +125,7 @@ def _column_means(fitter: Fitter, Y: Matrix) -> Host:
         for M in (A, Y.weighted(A.row_scale)):
             products, _ = M.gradient(backend.zeros((M.shape[1], 1), M.working), ones)
             sums.append(backend.to_host(products)[:, 0])
-        means: Host = np.concatenate(sums) / A.beside(ones).column_norms() ** 2
+        means: Host = np.concatenate(sums) / A.storage.beside(ones).column_norms() ** 2
     return means
 
 
@@ -150,4 +150,4 @@ def _centred_rows(samples: Samples, intercept: bool) -> _Centred:
 
 def _dense_on_host(M: Matrix) -> Host:
     with M.backend.context():
-        return M.backend.to_host(M.gather(M.map_rows(Block.dense)))
+        return M.backend.to_host(M.storage.gather(M.map_rows(Block.dense)))

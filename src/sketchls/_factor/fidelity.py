@@ -3,12 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from sketchls._common.acceptance import LONGEST_SUM, SHORTEST_SUM, noise_level
 from sketchls._matrices import Matrix
 from sketchls._sketches import Sample, SignPattern
-
-_DATA_ROUNDINGS = 4  # The entries of A were rounded at least once, and have often been through a few operations.
-_LONGEST_SUM = 4096  # A pass adds up no more rows than this in one chain, unless a sketch makes it.
-_SHORTEST_SUM = 64  # The n×n work rounds too, however few rows there are.
 
 MOST_DISTORTION = 0.9
 """The formulas for step lengths break down at 1."""
@@ -43,11 +40,8 @@ class Fidelity:
 def _noise(A: Matrix, sample: Sample | None) -> float:
     """Return the rounding in the data plus that of the reduction, which grows with the length of its sums."""
     backend = A.backend
-    m = A.reduced_from or A.shape[0]
-    terms: float = max(min(m, _LONGEST_SUM), _SHORTEST_SUM)
+    m = A.columns.reduced_from or A.shape[0]
+    terms: float = max(min(m, LONGEST_SUM), SHORTEST_SUM)
     if isinstance(sample, SignPattern):
         terms = max(terms, m * sample.nnz / sample.size)
-    u = backend.roundoff(backend.real)
-    has_double_precision = u < 2.0**-24
-    margin = 2 if has_double_precision else 0.5  # In single precision, a wide margin would cost real signal.
-    return _DATA_ROUNDINGS * backend.roundoff(A.dtype) + margin * math.sqrt(terms) * u
+    return float(noise_level(backend.roundoff(A.dtype), backend.roundoff(backend.real), terms))

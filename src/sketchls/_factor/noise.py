@@ -1,5 +1,7 @@
 """Finding the directions in which a triangle has only rounding error."""
 
+import math
+
 import numpy as np
 
 from sketchls._common import Array, Host, UnluckySketch
@@ -7,6 +9,7 @@ from sketchls._factor.checks import image, is_null_in_A
 from sketchls._factor.nullspace import NullSpace
 from sketchls._factor.spectrum import MARGIN, SAFETY, extremes
 from sketchls._factor.triangle import Triangle
+from sketchls._matrices import Matrix
 
 _DOUBT = 2000  # In units of u: how far a sum can err if its roundings all lean one way, as on constant columns.
 _FEW = 2  # A pass with this many vectors takes no longer than with one.
@@ -23,8 +26,8 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
     R = triangle.R
     scale = triangle.scale
     smallest = triangle.smallest
-    if A.column_noise is not None:
-        coarseness = _coarseness(triangle, A.column_noise / noise)
+    if (errors := _column_errors(A)) is not None and errors.max() > noise:
+        coarseness = _coarseness(triangle, errors / noise)
         R = R / coarseness
         scale = scale * coarseness
         _, smallest = extremes(backend, R)
@@ -58,6 +61,15 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
         uncertainty=backend.to_host(uncertainty),
         gap=float(host_values[rank - 1]),
     )
+
+
+def _column_errors(A: Matrix) -> Host | None:
+    """Return the noise of each coarse column, times the norm of as many unit columns of random errors."""
+    noise = A.columns.noise
+    if noise is None:
+        return None
+    rows = A.columns.reduced_from or A.shape[0]
+    return noise * (1 + math.sqrt(np.count_nonzero(noise) / rows))
 
 
 def _coarseness(triangle: Triangle, relative_noise: Host) -> Array:

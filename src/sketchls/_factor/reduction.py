@@ -8,7 +8,7 @@ from sketchls._common import Array, DType, Host, OutOfRange, Tall
 from sketchls._factor.fidelity import Fidelity
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.preconditioner import Preconditioner, Rank
-from sketchls._matrices import DenseSketch, Hosted, Matrix, unhosted
+from sketchls._matrices import PLAIN, DenseSketch, Hosted, Matrix, unhosted
 from sketchls._sketches import Sample
 
 _SHARE_OF_RANGE = 0.9  # A column's norm may use this share of the exponent's range. x and the sums need the rest.
@@ -45,7 +45,7 @@ class Reduction(ABC):
 def sketch_of(A: Matrix, sample: Sample) -> Matrix:
     """Return SA. One pass."""
     on_device = unhosted(A)  # A sketch is tall enough to be left on the device.
-    SA = DenseSketch(on_device.backend, on_device.sketch(sample))
+    SA = DenseSketch(on_device.backend, on_device.sketch(sample), PLAIN)
     return SA if on_device is A else Hosted(SA)
 
 
@@ -53,7 +53,7 @@ def beside_sketch(A: Matrix, sample: Sample | None, SA: Matrix, B: Tall | None) 
     """Return SB, placed with the rows of SA. A zero column stands in if there is no B."""
     if B is None:
         return SA.zero_column()
-    return B if sample is None else unhosted(A).beside(B).sketch(sample)
+    return B if sample is None else unhosted(A).storage.beside(B).sketch(sample)
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Factor(ABC):
     @property
     def free(self) -> int:
         """How many of the first unknowns do not count in the norm of x."""
-        return self.reduction.A.lead
+        return self.reduction.A.columns.lead
 
     @abstractmethod
     def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:

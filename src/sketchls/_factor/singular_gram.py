@@ -69,7 +69,7 @@ class SingularGram(Factor):
 
         largest, smallest = extremes(CPU, top)
         noise *= largest
-        column_noise = self.reduction.A.column_noise
+        column_noise = self.reduction.A.columns.noise
         coarsest = noise if column_noise is None else max(noise, column_noise.max())
         if u * largest**2 > GRAM_UNCHECKED * smallest**2 or smallest <= SAFETY * coarsest:
             raise GramTooCoarse

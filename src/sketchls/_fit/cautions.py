@@ -73,8 +73,8 @@ def _size_above_the_next_gap(sizes: Host) -> Host:
 def _is_in_noise_band(operand: Operand, sizes: Host, ratios: Host) -> Host:
     A = operand.matrix
     u = np.full(len(sizes), A.backend.roundoff(A.dtype))
-    if A.column_noise is not None:
-        u = np.maximum(u, A.column_noise / 4)  # That noise is four roundings of the column's own type.
+    if A.columns.noise is not None:
+        u = np.maximum(u, A.columns.noise / 4)  # That noise is four roundings of the column's own type.
     band_top = np.minimum(_ROUNDINGS_PER_ROW * max(operand.shape[0], _LEAST_ROWS) * u, u**_BAND_TOP_POWER)
     is_small_itself = sizes < np.sqrt(u)  # An ordinary column beside a huge one is no suspect.
     return np.asarray((ratios > _BAND_BOTTOM) & (ratios < band_top) & is_small_itself)

@@ -46,7 +46,7 @@ def empty_fit(A: Matrix, has_intercept: bool, rhs: RightHandSide, method: Method
     X = A.backend.zeros((n, len(zeros)), rhs.B.dtype)
     misfit = zeros
     if m > has_intercept:
-        misfit = A.beside(less_mean(A, rhs.B) if has_intercept else rhs.B).column_norms()
+        misfit = A.storage.beside(less_mean(A, rhs.B) if has_intercept else rhs.B).column_norms()
     monitor.history.append(zeros)
     return Fit(
         x=X,

@@ -54,7 +54,7 @@ class Fitter:
                 row_scale, self.weight_unit = operand.root_weights(weights)
                 A = A.weighted(row_scale)
                 if has_intercept:  # With no weight at all, the intercept is zero as x is.
-                    has_intercept = A.shape[0] > 0 and bool(A.beside(A.ones_column()).column_norms()[0] > 0)
+                    has_intercept = A.shape[0] > 0 and bool(A.storage.beside(A.ones_column()).column_norms()[0] > 0)
         self.A = A
         """With its weights."""
         self.has_intercept = has_intercept

@@ -9,7 +9,7 @@ def mean(A: Matrix, B: Tall) -> Array:
     origin = A.backend.zeros((1, B.shape[1]), B.dtype)
     if not A.shape[0]:
         return origin[0, :]
-    ones = A.beside(A.ones_column())
+    ones = A.storage.beside(A.ones_column())
     sums, _ = ones.gradient(origin, B)
     total_weight = float(ones.column_norms()[0]) ** 2
     return sums[0, :] / (total_weight or 1.0)
@@ -17,7 +17,7 @@ def mean(A: Matrix, B: Tall) -> Array:
 
 def less_mean(A: Matrix, B: Tall) -> Tall:
     """Return the residual of the best constant. There must be a row."""
-    return A.beside(A.ones_column()).residual(mean(A, B)[None, :], B)
+    return A.storage.beside(A.ones_column()).residual(mean(A, B)[None, :], B)
 
 
 def equations_and_unknowns(shape: tuple[int, int], has_intercept: bool) -> tuple[int, int]:

@@ -26,19 +26,19 @@ class WideSystem(System):
     def _tall_matrix(self) -> Matrix:
         A = self.A
         if self.has_intercept:
-            row_scale = self.backend.to_host(A.gather(A.ones_column()))[:, 0]
+            row_scale = self.backend.to_host(A.storage.gather(A.ones_column()))[:, 0]
             self.contrasts = contrasts(A.transpose(), row_scale)
             return self.contrasts
         if A.row_scale is None:
             return A.transpose()
-        return ScaledColumns(A.transpose(), A.gather(A.row_scale))
+        return ScaledColumns(A.transpose(), A.storage.gather(A.row_scale))
 
     def penalty_on_matrix(self, penalty: Penalty) -> Penalty:
         return replace(penalty, root=penalty.root[: self.matrix.shape[1]])
 
     def equations(self, B: Tall) -> Array:
         """Return the right-hand side of each equation."""
-        whole = self.A.gather(B)
+        whole = self.A.storage.gather(B)
         return self.contrasts.reflect(whole) if self.has_intercept else whole
 
     def x(self, unknowns: Array) -> Array:

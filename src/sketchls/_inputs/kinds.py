@@ -1,90 +1,74 @@
 """Which kind of `Matrix` stands for which kind of input."""
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from array_api_compat import is_array_api_obj, is_cupy_array
 
 from sketchls._backends import CpuBackend, backend_of
 from sketchls._backends.dlpack import Restore, unchanged
-from sketchls._common import Host, ShapeError, is_instance
+from sketchls._common import ShapeError, is_instance
 from sketchls._inputs.arrays import as_array
+from sketchls._inputs.columns import columns_of
 from sketchls._inputs.lazy import LazyTable, from_lazy_table
-from sketchls._inputs.numbers import numeric, rounding_noise, set_column_noise
+from sketchls._inputs.numbers import numeric
 from sketchls._inputs.rows import Rows, made_matrix
 from sketchls._inputs.sparse import as_sparse
-from sketchls._inputs.tables import Table, from_table, is_lazy_table, is_table
-from sketchls._matrices import Dense, Matrix
+from sketchls._inputs.tables import from_table, is_lazy_table, is_table
+from sketchls._matrices import PLAIN, Columns, Dense, Matrix
 from sketchls._matrices.mapped import Mapped, mapping_of
 from sketchls._matrices.operator import Operator
 from sketchls._matrices.sparse import Sparse
 from sketchls._matrices.streamed import Dataset
 
 
-class _Unlabelled(NamedTuple):
-    """The matrix inside a labelled container, and what the container says of its columns."""
-
-    values: Any
-    names: list[Any] | None = None
-    noise: Host | None = None
-
-
-def as_matrix(A: Any, name: str) -> tuple[Matrix, Restore, list[Any] | None]:
-    """Return A as a `Matrix`; the way from its back end's arrays to the caller's; and its columns' names, if any."""
+def as_matrix(A: Any, name: str) -> tuple[Matrix, Restore]:
+    """Return A as a `Matrix`, and the way from its back end's arrays to the caller's."""
     if type(A) is np.ndarray:  # The usual case, for which a small solve has no time to rule out the others.
-        values, names, noise = A, None, None
-        matrix, restore = _dense(A, name)
-    else:
-        values, names, noise = _unlabelled(A, name)
-        matrix, restore = _kind_of(values, name)
-    set_column_noise(matrix, rounding_noise(getattr(values, "dtype", None)) if noise is None else noise)
-    return matrix, restore, names
+        return _dense(A, columns_of(A), name)
+    values, columns = _unlabelled(A, name)
+    return _kind_of(values, columns, name)
 
 
 def stored_apart(b: Any, name: str) -> Matrix | None:
     """Return a 2-D table or dataset as a `Matrix` that reads it where it lies, if an array of it would be a copy."""
     if _is_dataset(b) and len(b.shape) == 2:
-        return Dataset(_numeric_matrix(b, name), b.chunks, name)
+        return Dataset(_numeric_matrix(b, name), b.chunks, PLAIN, name)
     if is_table(b) and len(getattr(b, "shape", ())) == 2:
         table = from_table(b, name)
-        values = table.matrix()
-        return values if isinstance(values, Matrix) else _dense(table.dense(), name)[0]
+        values = table.matrix(PLAIN)
+        return values if isinstance(values, Matrix) else _dense(table.dense(), PLAIN, name)[0]
     return None
 
 
-def _unlabelled(A: Any, name: str) -> _Unlabelled:
+def _unlabelled(A: Any, name: str) -> tuple[Any, Columns]:
+    """Return the matrix inside a labelled container, or else A itself; and its columns."""
     if is_lazy_table(A):
         A = from_lazy_table(A, name)
     if isinstance(A, LazyTable):
-        return _of_table(A.array, A.columns)
+        return _upright(A.array), A.columns
     if is_table(A):
         table = from_table(A, name)
-        return _of_table(table.matrix(), table)
-    if is_instance(A, "xarray", "DataArray"):
-        return _of_xarray(A, name)
-    return _Unlabelled(A)
-
-
-def _of_table(values: Any, table: Table) -> _Unlabelled:
-    if len(values.shape) == 1:  # A series is one column.
-        values = values[:, None]
-    return _Unlabelled(values, table.names, table.noise if table.names else None)
-
-
-def _of_xarray(A: Any, name: str) -> _Unlabelled:
-    if A.ndim != 2:
-        return _Unlabelled(A.data[:, None] if A.ndim == 1 else A.data)
-    across = A.dims[1]
-    names = list(A.indexes[across]) if across in A.indexes else None
-    if A.chunks is None and not A.variable._in_memory:
+        columns = columns_of(A, table.column_types, table.dtype)
+        return _upright(table.matrix(columns)), columns
+    if is_instance(A, "dask.array", "Array") and np.isnan(A.shape[1:]).any():
+        A = A.copy().compute_chunk_sizes()  # That works in place.
+    columns = columns_of(A)
+    if not is_instance(A, "xarray", "DataArray"):
+        return A, columns
+    if A.ndim == 2 and A.chunks is None and not A.variable._in_memory:
         chunks = A.encoding.get("chunksizes") or A.encoding.get("chunks")
-        noise = np.full(A.shape[1], rounding_noise(A.dtype))
-        return _Unlabelled(Dataset(A.variable, chunks, name), names, noise)
-    return _Unlabelled(A.data, names)
+        return Dataset(A.variable, chunks, columns, name), columns
+    return _upright(A.data), columns
 
 
-def _kind_of(A: Any, name: str) -> tuple[Matrix, Restore]:
+def _upright(values: Any) -> Any:
+    """Return a series as one column."""
+    return values[:, None] if len(values.shape) == 1 else values
+
+
+def _kind_of(A: Any, columns: Columns, name: str) -> tuple[Matrix, Restore]:
     if isinstance(A, Matrix):
         return A, unchanged
     if isinstance(A, Rows):
@@ -93,40 +77,40 @@ def _kind_of(A: Any, name: str) -> tuple[Matrix, Restore]:
         A = A.A
     if found := as_sparse(A, name):
         sparse, restore = found
-        return _sparse(_numeric_matrix(sparse, name), name), restore
+        return _sparse(_numeric_matrix(sparse, name), columns, name), restore
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
-        return _operator(_numeric_matrix(A, name), name), unchanged
+        return _operator(_numeric_matrix(A, name), columns, name), unchanged
     if is_instance(A, "dask.array", "Array"):
         from sketchls._matrices.dask import Chunked
 
-        return Chunked.checked(_numeric_matrix(A, name), name), unchanged
+        return Chunked.checked(_numeric_matrix(A, name), columns, name), unchanged
     if _is_dataset(A):
-        return Dataset(_numeric_matrix(A, name), A.chunks, name), unchanged
-    return _dense(A, name)
+        return Dataset(_numeric_matrix(A, name), A.chunks, columns, name), unchanged
+    return _dense(A, columns, name)
 
 
-def _dense(A: Any, name: str) -> tuple[Matrix, Restore]:
+def _dense(A: Any, columns: Columns, name: str) -> tuple[Matrix, Restore]:
     array, restore = as_array(A, name)
     _check_dimensions(array.shape, A, name)
     if mapping_of(array) is not None:
-        return Mapped(array, name), restore
-    return Dense(backend_of(array, array.shape), array), restore
+        return Mapped(array, columns, name), restore
+    return Dense(backend_of(array, array.shape), array, columns), restore
 
 
-def _sparse(A: Any, name: str) -> Matrix:
+def _sparse(A: Any, columns: Columns, name: str) -> Matrix:
     if type(A).__module__.startswith("cupyx"):
-        return Sparse.checked(backend_of(A.data), A, name)
+        return Sparse.checked(backend_of(A.data), A, columns, name)
     from sketchls._backends.cpu.sparse import SparseCpuBackend
 
-    return Sparse.checked(SparseCpuBackend(shape=A.shape), A, name)
+    return Sparse.checked(SparseCpuBackend(shape=A.shape), A, columns, name)
 
 
-def _operator(A: Any, name: str) -> Matrix:
+def _operator(A: Any, columns: Columns, name: str) -> Matrix:
     if is_instance(A, "cupyx.scipy.sparse.linalg", "LinearOperator"):
         within = _cupy_array_within(A)
         on_its_device = sys.modules["cupy"].empty(0) if within is None else within
-        return Operator.checked(backend_of(on_its_device), A, name)
-    return Operator.checked(CpuBackend(shape=A.shape), A, name)
+        return Operator.checked(backend_of(on_its_device), A, columns, name)
+    return Operator.checked(CpuBackend(shape=A.shape), A, columns, name)
 
 
 def _cupy_array_within(operator: Any) -> Any:
@@ -161,7 +145,7 @@ def _check_dimensions(shape: tuple[int, ...], A: Any, name: str) -> None:
     if len(shape) == 2:
         return
     if len(shape) > 2:
-        remedy = "Solve a stack one matrix at a time."
+        remedy = f"If its leading axes all count rows, pass {name}.reshape(-1, {shape[-1]}). Only solve takes a stack."
     elif shape and is_array_api_obj(A):
         remedy = f"For one column, pass {name}[:, None]."
     else:

@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 
 from sketchls._common import DType, Host, is_instance
-from sketchls._inputs.tables import Table, from_table, is_lazy_table
+from sketchls._inputs.columns import columns_of
+from sketchls._inputs.tables import from_table, is_lazy_table
+from sketchls._matrices import Columns
 
 
 @dataclass(frozen=True)
 class LazyTable:
     array: Any
-    columns: Table
-    """An empty table of the same columns."""
+    columns: Columns
+
+    @classmethod
+    def of(cls, array: Any, table: Any, name: str) -> "LazyTable":
+        """Return the array with the columns of the Dask frame that it stands for."""
+        empty = from_table(table._meta, name)
+        return cls(array, columns_of(table._meta, empty.column_types, empty.dtype))
 
 
 def chunked_data(x: Any) -> Any:
@@ -40,12 +47,11 @@ def from_lazy_table(table: Any, name: str) -> LazyTable:
     """Return the frame as an array. That reads one of its columns, to learn the length of each partition."""
     import dask
 
-    columns = from_table(table._meta, name)
-    like = columns.dense()
+    like = from_table(table._meta, name).dense()
     convert = dask.delayed(partial(partition_as_array, name, like.dtype))
     one_column = table.iloc[:, :1] if table.ndim == 2 and table.columns.is_unique else table
     lengths = dask.compute(*map(dask.delayed(len), one_column.to_delayed()))
-    return LazyTable(array_of_parts(list(map(convert, table.to_delayed())), lengths, like), columns)
+    return LazyTable.of(array_of_parts(list(map(convert, table.to_delayed())), lengths, like), table, name)
 
 
 def partition_as_array(name: str, dtype: DType, partition: Any) -> Host:

@@ -1,34 +1,13 @@
-"""Which NumPy arrays hold numbers, how precise those are, and how a message names an entry."""
+"""Which NumPy arrays hold numbers, and how a message names an entry."""
 
 import numbers
 import sys
 
 import numpy as np
 
-from sketchls._common import DType, Host
-from sketchls._matrices import Matrix
+from sketchls._common import Host
 
 ENCODE = "Drop it, or encode it as numbers, for example with pandas.get_dummies."
-
-# Single-precision data have often been through a few operations in that type. Half precision is for storage.
-_NOISE = {"float32": 2.0**-22, "complex64": 2.0**-22, "float16": 2.0**-11, "bfloat16": 2.0**-8}
-_OWN_ROUNDINGS = 4  # The solver allows for this many roundings of a matrix's own type in any case.
-_DOUBLE = np.dtype(float)
-
-
-def rounding_noise(dtype: DType) -> float:
-    """Return the relative error to expect in data that came in this type, of any library. Zero for double precision."""
-    if dtype is _DOUBLE:
-        return 0.0
-    name = dtype.type.__name__ if isinstance(dtype, np.dtype) else str(getattr(dtype, "name", dtype))
-    return _NOISE.get(name.removeprefix("torch."), 0.0)
-
-
-def set_column_noise(A: Matrix, noise: Host | float) -> None:
-    """Tell A of the relative error in each column, or in all, if that is more than its own type accounts for."""
-    worst = noise if isinstance(noise, float) else noise.max(initial=0)
-    if worst and worst > _OWN_ROUNDINGS * A.backend.roundoff(A.dtype):
-        A.column_noise = np.full(A.shape[1], noise)
 
 
 def place(name: str, *index: int) -> str:

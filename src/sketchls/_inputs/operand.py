@@ -12,12 +12,12 @@ from sketchls._common import Array, ShapeError, Tall, power_of_two
 from sketchls._factor import Penalty, square_root
 from sketchls._inputs.arrays import as_array
 from sketchls._inputs.kinds import as_matrix, stored_apart
-from sketchls._inputs.labels import has_labels, warn_if_reordered
+from sketchls._inputs.labels import has_labels, warn_if_reordered, warn_if_unlike_columns
 from sketchls._inputs.lazy import chunked_data, from_lazy_table, is_lazy
 from sketchls._inputs.numbers import nonfinite_error, place
 from sketchls._inputs.shuffles import NO_SHUFFLES, Shuffles, check_order, shuffles_in
 from sketchls._inputs.tables import is_lazy_table
-from sketchls._matrices import Block, Dense, Matrix
+from sketchls._matrices import PLAIN, Block, Dense, Matrix
 from sketchls._matrices.fingerprints import changed_column, changed_error, fingerprint
 from sketchls._matrices.mapped import Mapped, mapping_of
 from sketchls._matrices.views import ByParts
@@ -29,8 +29,6 @@ class Operand:
 
     matrix: Matrix
     restore: Restore
-    labels: list[Any] | None
-    """The names of the columns, if they have any."""
     name: str
     labelled: dict[str, Any]
     """The inputs so far that have labels on their rows, by name."""
@@ -44,9 +42,9 @@ class Operand:
         """Return the checked A, which is A itself if it is an `Operand` already."""
         if isinstance(A, Operand):
             return A
-        matrix, restore, labels = as_matrix(A, name)
+        matrix, restore = as_matrix(A, name)
         labelled = {name: A} if has_labels(A) else {}
-        return cls(matrix, restore, labels, name, labelled, shuffles_in(A))
+        return cls(matrix, restore, name, labelled, shuffles_in(A))
 
     @property
     def backend(self) -> Backend:
@@ -56,7 +54,12 @@ class Operand:
     def shape(self) -> tuple[int, int]:
         """That of the caller's A, even if only a triangle is left of its rows."""
         m, n = self.matrix.shape
-        return self.matrix.reduced_from or m, n
+        return self.matrix.columns.reduced_from or m, n
+
+    @property
+    def labels(self) -> list[Any] | None:
+        """The names of the columns, if they have any."""
+        return self.matrix.columns.names
 
     def check_finite(self) -> None:
         """Search A for a NaN or an infinity. That takes a pass, so it waits until there is a sign of one."""
@@ -78,9 +81,9 @@ class Operand:
         A's device.
         """
         self.check_pairing(values, name)
-        array = self.matrix.adopt(_lazy_array(values, name)) if self.matrix.in_chunks else None
+        array = self.matrix.storage.adopt(_lazy_array(values, name)) if self.matrix.storage.in_chunks else None
         if array is None:
-            array = self._on_device(values, name, may_move=may_move)
+            array = self.on_device(values, name, may_move=may_move)
             if is_lazy(values):
                 array = self._read_again(array, values, name)
         if 2 not in ndims and tuple(array.shape) == (self.matrix.shape[0], 1):
@@ -91,7 +94,7 @@ class Operand:
     def targets(self, b: Any, name: str) -> tuple[Matrix, tuple[int, ...]]:
         """Return b as a `Matrix` that reads it where it lies, and b's shape after its first axis."""
         A = self.matrix
-        in_main_memory = isinstance(A.backend, CpuBackend) and not A.in_chunks
+        in_main_memory = isinstance(A.backend, CpuBackend) and not A.storage.in_chunks
         if in_main_memory and type(b) is not np.ndarray and (source := stored_apart(b, name)):
             self._check_rows(source.shape, b, name, (1, 2))
             return source, source.shape[1:]
@@ -100,8 +103,8 @@ class Operand:
         if not shape:
             array = array[:, None]
         if in_main_memory and mapping_of(array) is not None:
-            return Mapped(array, name), shape
-        return A.beside(A.place(array), name), shape
+            return Mapped(array, PLAIN, name), shape
+        return A.storage.beside(A.storage.place(array), name), shape
 
     def root_weights(self, weights: Any) -> tuple[Tall, float]:
         """Return the weights' square roots, divided by a power of two that brings them near 1; and that power."""
@@ -112,19 +115,19 @@ class Operand:
         if A.backend.is_complex(w.dtype):
             raise TypeError("weights is complex. Pass real numbers that are zero or more.")
         if not A.shape[0]:
-            return A.align(w, A.backend.real), 1.0
+            return A.storage.align(w, A.backend.real), 1.0
 
-        source = A.beside(A.place(w[:, None]), "weights")
+        source = A.storage.beside(A.storage.place(w[:, None]), "weights")
         # A negative weight shows as NaN.
-        roots = _square_roots(source) if isinstance(source, Dense) else ByParts(source, 1, _square_roots)
+        roots = _square_roots(source) if isinstance(source, Dense) else ByParts(source, 1, PLAIN, _square_roots)
         typical = roots.column_norms()[0] / A.shape[0] ** 0.5
         if not np.isfinite(typical):
             if found := source.find_nonfinite():
                 raise nonfinite_error(place("weights", found[0]), found[2])
-            if found := A.beside(roots.map_rows(Block.dense)).find_nonfinite():
+            if found := A.storage.beside(roots.map_rows(Block.dense)).find_nonfinite():
                 raise ValueError(f"weights[{found[0]}] is negative. Weights must be zero or more.")
         unit = float(power_of_two(typical))
-        return A.times(roots, 1 / unit)[:, 0], unit
+        return A.storage.times(roots, 1 / unit)[:, 0], unit
 
     def penalty(self, ridge: Any, unit: float) -> Penalty | None:
         """Return the penalty for `ridge`, with L divided by `unit` as the rows of A were; or None if it is zero."""
@@ -149,13 +152,13 @@ class Operand:
 
     def small(self, values: Any, name: str, *shapes: tuple[int, ...]) -> Array:
         """Return a finite array on A's device and in working precision, of one of these shapes if any are given."""
-        array = self._on_device(values, name, may_move=True)
+        array = self.on_device(values, name, may_move=True)
         return self._checked_small(array, values, name, shapes)
 
     def _ridge(self, ridge: Any) -> Array:
         """Return the ridge as a number, a vector or a matrix. One entry is a number, and one column a vector."""
         n = self.matrix.shape[1]
-        array = self._on_device(ridge, "ridge", may_move=True)
+        array = self.on_device(ridge, "ridge", may_move=True)
         shape = tuple(array.shape)
         if n != 1 and shape in ((1,), (1, 1)):
             array = self.backend.xp.reshape(array, ())
@@ -171,9 +174,7 @@ class Operand:
             raise ShapeError(
                 f"{name} has shape {tuple(array.shape)}, but {self.name} has shape {self.shape}. Pass {expected}."
             )
-        if self.name in self.labelled:
-            names = (f"{self.name}'s columns", name)
-            warn_if_reordered(self.labelled[self.name], given, names, self.matrix.shape[1], axis=1)
+        warn_if_unlike_columns(self.matrix.columns, given, (self.name, name))
         array = backend.cast(array, backend.working(array.dtype))
         finite = backend.to_host(backend.xp.isfinite(array))
         if not finite.all():
@@ -186,10 +187,10 @@ class Operand:
         m = self.matrix.shape[0]
         if len(shape) not in ndims or shape[0] != m:
             expected = " or ".join(f"({m},)" if ndim == 1 else f"({m}, k)" for ndim in ndims)
-            raise ShapeError(
-                f"{name} has shape {shape}, but {self.name} has shape {self.matrix.shape}. "
-                f"Pass {name} with shape {expected}."
-            )
+            remedy = f"Pass {name} with shape {expected}."
+            if 2 in ndims and len(shape) > 2 and shape[0] == m:
+                remedy += f" To fit each of its entries, pass {name}.reshape({m}, -1)."
+            raise ShapeError(f"{name} has shape {shape}, but {self.name} has shape {self.matrix.shape}. {remedy}")
         if self.labelled:
             first = next(iter(self.labelled))
             warn_if_reordered(self.labelled[first], given, (first, name), m)
@@ -199,14 +200,15 @@ class Operand:
         if first.ndim not in (1, 2) or not all(first.shape):
             return first
         backend = self.backend
-        second = self._on_device(values, name, may_move=True)
+        second = self.on_device(values, name, may_move=True)
         if second.shape == first.shape:
-            before, now = (Dense(backend, x[:, None] if x.ndim == 1 else x) for x in (first, second))
+            before, now = (Dense(backend, x[:, None] if x.ndim == 1 else x, PLAIN) for x in (first, second))
             if changed_column(now, backend.to_host(fingerprint(before))) is None:
                 return first
         raise changed_error(name, slice(0, first.shape[0]))
 
-    def _on_device(self, values: Any, name: str, *, may_move: bool) -> Array:
+    def on_device(self, values: Any, name: str, *, may_move: bool) -> Array:
+        """Return an array of A's back end. `may_move` allows a NumPy array to be copied to A's device."""
         backend = self.backend
         array, _ = as_array(values, name)
         if type(array) is np.ndarray and backend.xp is np:
@@ -224,7 +226,7 @@ class Operand:
 
 
 def _square_roots(part: Matrix) -> Matrix:
-    return Dense(part.backend, part.backend.xp.sqrt(part.rows(slice(None))))
+    return Dense(part.backend, part.backend.xp.sqrt(part.rows(slice(None))), PLAIN)
 
 
 def _lazy_array(values: Any, name: str) -> Any:

@@ -45,11 +45,11 @@ class RightHandSide:
         source, shape = operand.targets(b, name)
         dtype = _result_type(A, source, others)
         if shape == (0,):
-            source = A.beside(A.zero_column())
+            source = A.storage.beside(A.zero_column())
         m, k = source.shape
         working = backend.working(dtype)
         if not m:
-            B = A.align(backend.zeros((0, k), working), working)
+            B = A.storage.align(backend.zeros((0, k), working), working)
             return cls(operand, B, np.zeros(k), np.ones(k), shape, dtype, np.zeros(k), source)
 
         weighted = source if A.row_scale is None else source.weighted(A.row_scale)

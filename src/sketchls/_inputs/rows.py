@@ -14,8 +14,10 @@ from sketchls._backends import CPU, Backend, backend_of
 from sketchls._backends.dlpack import Restore, unchanged
 from sketchls._common import Array, ShapeError
 from sketchls._inputs.arrays import as_array
-from sketchls._inputs.numbers import nonfinite_error, place, rounding_noise, set_column_noise
-from sketchls._matrices import Dense, Matrix
+from sketchls._inputs.columns import columns_of
+from sketchls._inputs.numbers import nonfinite_error, place
+from sketchls._inputs.tables import from_table, is_table
+from sketchls._matrices import PLAIN, Dense, Matrix
 from sketchls._matrices.fingerprints import Watch
 from sketchls._matrices.made import Made, made_ahead
 from sketchls._matrices.passes import Entry
@@ -92,17 +94,25 @@ def made_matrix(A: Rows, name: str) -> tuple[Matrix, Restore]:
     """Return the `Matrix` for A, on the device of its blocks, and the way back to their library."""
     m, n = A.shape
     if not (m and n):
-        return Dense(CPU, np.zeros(A.shape, A.dtype)), unchanged
+        return Dense(CPU, np.zeros(A.shape, A.dtype), PLAIN), unchanged
     maker = _Maker(A, name)
     kept = made_ahead(maker.block, A.shape)
     backend = maker.backend
     assert backend is not None
     watch = Watch(maker.complaint)
     _, first_block = kept[0]
-    made = Made(backend, A.shape, first_block.dtype, make=maker.block, kept=kept, watch=watch, refuse=maker.refuse)
+    made = Made(
+        backend,
+        A.shape,
+        first_block.dtype,
+        maker.columns,
+        make=maker.block,
+        kept=kept,
+        watch=watch,
+        refuse=maker.refuse,
+    )
     with backend.context():
         matrix = made if m >= n else made.held()  # A wide problem reads A by columns.
-    set_column_noise(matrix, maker.noise)
     return matrix, maker.restore
 
 
@@ -114,8 +124,8 @@ class _Maker:
         self._name = name
         self.backend: Backend | None = None
         self.restore: Restore = unchanged
-        self.noise = 0.0
-        """The rounding error in the first block, which may have come in a coarser type than was declared."""
+        self.columns = PLAIN
+        """Those of the first block, which may have come in a coarser type than was declared."""
 
     def block(self, rows: slice) -> Array:
         """Return a copy of these rows, in the declared type."""
@@ -160,7 +170,8 @@ class _Maker:
         if self.backend is None:
             self.backend = own
             self.restore = restore
-            self.noise = rounding_noise(getattr(given, "dtype", None))
+            types = from_table(given, where).column_types if is_table(given) else None
+            self.columns = columns_of(given, types, self._A.dtype)
         if own.xp is not self.backend.xp or own.device != self.backend.device:
             raise TypeError(
                 f"The function returned a {type(given).__name__} on {own.device} for {where}, unlike its first block. "

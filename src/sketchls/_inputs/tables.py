@@ -11,8 +11,9 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import ConversionWarning, DType, Host, is_instance, warn
-from sketchls._inputs.numbers import ENCODE, numeric, rounding_noise
-from sketchls._matrices.frame import Column, Frame
+from sketchls._inputs.numbers import ENCODE, numeric
+from sketchls._matrices import PLAIN, Columns
+from sketchls._matrices.frame import Frame, Reader
 
 _SMALL = 2**18  # A table of this many entries is copied, which takes less time than reading it by columns twice.
 _PLAIN_TYPES = "?efdFD" + np.typecodes["AllInteger"]
@@ -21,7 +22,7 @@ _NO_ROWS = slice(0, 0)
 
 @dataclass(frozen=True)
 class _Column:
-    read: Column
+    read: Reader
     dtype: DType
     """The type in which the entries come."""
     sparse: Any = None
@@ -34,28 +35,21 @@ class Table:
     """One NumPy array, if the table is one block of memory already, or is a series."""
     height: int
     dtype: DType
-    names: list[Any] | None
-    """None for a series."""
     column_types: list[DType]
     """Those in which the columns came."""
 
     @classmethod
-    def of_array(cls, array: Host, names: list[Any] | None) -> "Table":
-        width = 1 if names is None else len(names)
-        return cls(array, len(array), array.dtype, names, [array.dtype] * width)
-
-    @property
-    def noise(self) -> Host:
-        """See `Matrix.column_noise`."""
-        return np.array(list(map(rounding_noise, self.column_types)))
+    def of_array(cls, array: Host) -> "Table":
+        width = array.shape[1] if array.ndim == 2 else 1
+        return cls(array, len(array), array.dtype, [array.dtype] * width)
 
     def dense(self) -> Host:
         """Return the table as one array, which is a copy if its columns lie apart."""
         if not isinstance(self.data, list):
             return self.data
-        return self._frame(self.data).entries(slice(None))
+        return self._frame(self.data, PLAIN).entries(slice(None))
 
-    def matrix(self) -> Any:
+    def matrix(self, columns: Columns) -> Any:
         """Return the table as an array, a SciPy sparse matrix or a `Frame`, whichever suits it."""
         if not isinstance(self.data, list):
             return self.data
@@ -63,10 +57,10 @@ class Table:
         stored = sum(self.height if column.sparse is None else column.sparse.npoints for column in self.data)
         if 2 * stored < entries:
             return self._sparse(self.data)
-        return self.dense() if entries <= _SMALL else self._frame(self.data)
+        return self.dense() if entries <= _SMALL else self._frame(self.data, columns)
 
-    def _frame(self, columns: list[_Column]) -> Frame:
-        return Frame([column.read for column in columns], self.height, CPU.floating(self.dtype))
+    def _frame(self, data: list[_Column], columns: Columns) -> Frame:
+        return Frame([column.read for column in data], self.height, CPU.floating(self.dtype), columns)
 
     def _sparse(self, columns: list[_Column]) -> Any:
         from scipy.sparse import csc_array
@@ -112,7 +106,7 @@ def _of_array(values: Host) -> _Column:
 
 def _whole(column: _Column, height: int) -> Table:
     """Return the table for a series."""
-    return Table.of_array(np.asarray(column.read(slice(0, height))), None)
+    return Table.of_array(np.asarray(column.read(slice(0, height))))
 
 
 # pandas
@@ -121,17 +115,16 @@ def _whole(column: _Column, height: int) -> Table:
 def _from_pandas(table: Any, name: str) -> Table:
     if table.ndim == 1:
         return _whole(_pandas_column(table, name), len(table))
-    names = table.columns.tolist()
     types = table.dtypes.tolist()
     if all(isinstance(dtype, np.dtype) and dtype.char in _PLAIN_TYPES for dtype in set(types)):
         if len(set(types)) <= 1 and (table.size <= _SMALL or _is_one_block(table)):
-            return Table.of_array(table.to_numpy(), names)
+            return Table.of_array(table.to_numpy())
         if table.size <= _SMALL:  # pandas copies it in less time than it takes to hand out the columns.
             array = table.to_numpy(_common_type(types))
-            return Table(array, len(array), array.dtype, names, types)
+            return Table(array, len(array), array.dtype, types)
     columns = [_pandas_column(series, f"{name}[{label!r}]") for label, series in table.items()]
     types = [column.dtype for column in columns]
-    return Table(columns, len(table), _common_type(types), names, types)
+    return Table(columns, len(table), _common_type(types), types)
 
 
 def _common_type(types: list[DType]) -> DType:
@@ -187,19 +180,19 @@ def _from_columnar(table: Any, name: str) -> Table:
     is_polars = frame.implementation.is_polars()
     if isinstance(frame, nw.Series):
         if is_polars and frame.dtype.is_nested():  # It has one array to a row.
-            return Table.of_array(numeric(np.asarray(table), name), None)
+            return Table.of_array(numeric(np.asarray(table), name))
         return _whole(_columnar_column(frame, name), len(frame))
 
     if is_polars and set(frame.schema.dtypes()) in (set(), {nw.Float64()}, {nw.Float32()}):
         try:
-            return Table.of_array(table.to_numpy(allow_copy=not all(table.shape)), frame.columns)
+            return Table.of_array(table.to_numpy(allow_copy=not all(table.shape)))
         except RuntimeError:
             pass  # The columns do not lie side by side.
     columns = [_columnar_column(series, f"{name}[{series.name!r}]") for series in frame.iter_columns()]
     if not columns:
-        return Table.of_array(np.zeros((len(frame), 0)), [])
+        return Table.of_array(np.zeros((len(frame), 0)))
     types = [column.dtype for column in columns]
-    return Table(columns, len(frame), np.result_type(*set(types)), frame.columns, types)
+    return Table(columns, len(frame), np.result_type(*set(types)), types)
 
 
 def _columnar_column(series: Any, name: str) -> _Column:
@@ -207,9 +200,9 @@ def _columnar_column(series: Any, name: str) -> _Column:
     import narwhals.stable.v2 as nw
 
     dtype = series.dtype
-    read: Column
+    read: Reader
     if dtype.is_temporal() and series.implementation.is_polars():
-        unit = "days" if dtype == nw.Date else getattr(dtype, "time_unit", "ns")
+        unit = _time_unit(series.to_native().dtype)
         warn(
             f"{name} holds dates or times ({dtype}), which were read as a number of {unit}. To choose the origin "
             "and the unit, convert it to numbers first.",
@@ -225,6 +218,19 @@ def _columnar_column(series: Any, name: str) -> _Column:
     else:
         raise TypeError(f"{name} holds text or other non-numeric values ({dtype}). Drop it, or encode it as numbers.")
     return _Column(read, read(_NO_ROWS).dtype)
+
+
+def time_units(table: Any) -> list[str | None] | None:
+    """Return the unit in which each column of dates or times is read, if there are any. Only Polars' are taken."""
+    if not is_instance(table, "polars", "DataFrame", "Series"):
+        return None
+    types = table.dtypes if len(table.shape) == 2 else [table.dtype]
+    units = [_time_unit(dtype) if dtype.is_temporal() else None for dtype in types]
+    return units if any(units) else None
+
+
+def _time_unit(dtype: Any) -> str:
+    return "days" if is_instance(dtype, "polars", "Date") else getattr(dtype, "time_unit", "ns")
 
 
 def _read_native(series: Any, rows: slice) -> Host:

@@ -71,7 +71,7 @@ def read_together(A: Any, b: Any, weights: Any = None, clusters: Any = None, nam
 def _operand_for(A: Any, array: Any, name: str) -> Operand:
     """Return the operand that reads this array, and has the names and the history of the caller's A."""
     if is_lazy_table(A):
-        operand = Operand.of(LazyTable(array, from_table(A._meta, name)), name)
+        operand = Operand.of(LazyTable.of(array, A, name), name)
         return replace(operand, labelled={name: A}, shuffles=shuffles_in(A))
     return Operand.of(_in_container(A, array), name)
 

@@ -110,7 +110,7 @@ class _Levels:
     def carried(self, correction: Correction) -> Point | None:
         """Return the corrected point, if all that a solution reports about it is known without another pass."""
         problem = self._problem
-        if problem.A.opaque:  # Only a fresh residual shows how precise the caller's own products are.
+        if problem.A.storage.opaque:  # Only a fresh residual shows how precise the caller's own products are.
             return None
         size = problem.size(correction.x_norm)
         rounding = problem.u * size

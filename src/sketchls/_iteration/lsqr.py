@@ -72,7 +72,7 @@ def _subtract(problem: Problem, r: _Stacked, x: Array, keep: Array | None = None
     """Return r·keep − Ax. One pass."""
     data, below = r
     if keep is not None:
-        data = problem.A.times(data, keep)
+        data = problem.A.storage.times(data, keep)
         below = None if below is None else below * keep
     if problem.penalty is not None:
         below = problem.penalty.residual(x, below)

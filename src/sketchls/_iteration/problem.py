@@ -57,7 +57,7 @@ class Problem:
         """
         M = self.M
         A = unhosted(self.A)
-        if self.u <= A.backend.roundoff(A.backend.real) or A.in_chunks:
+        if self.u <= A.backend.roundoff(A.backend.real) or A.storage.in_chunks:
             return nullcontext()
         if M.cond * self.u > _MOST_PASS_ERROR or self._may_be_crushed_by_penalty(Y):
             return nullcontext()

@@ -66,7 +66,7 @@ class LeastNorm:
 
     def backward_error_of(self, x: Array) -> Host:
         backend = self.backend
-        z = self.M.A.align(backend.conj(x) / backend.from_host(self._unit), self.C.dtype)
+        z = self.M.A.storage.align(backend.conj(x) / backend.from_host(self._unit), self.C.dtype)
         return self.evaluate(self._rounded(z), backend.xp.zeros_like(self.C)).backward_error
 
     @cached
@@ -92,7 +92,7 @@ class LeastNorm:
         return self.backend.rounded(z, self.u)
 
     def _primal(self, z: Tall) -> Array:
-        return self.backend.conj(self.M.A.gather(z)) * self.backend.from_host(self._unit)
+        return self.backend.conj(self.M.A.storage.gather(z)) * self.backend.from_host(self._unit)
 
     def primal_point(self, point: Point) -> Point:
         return replace(point, x=self._primal(point.x), misfit=point.misfit * self._unit)

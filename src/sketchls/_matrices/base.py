@@ -8,12 +8,12 @@ from typing import Self, cast
 
 import numpy as np
 
-from sketchls._backends import Backend
 from sketchls._common import Array, DType, Host, Tall, split, tree_reduce
 from sketchls._matrices import passes
+from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs
 from sketchls._matrices.fold import Block, Fold, S, Stored, Total, lowest, rows_in_block
-from sketchls._matrices.running import Factoring
+from sketchls._matrices.storage import Storage
 from sketchls._sketches import HartleySample, Sample
 
 _NEGLIGIBLE_SHARE = 32  # An array with this many times fewer entries than A is no burden beside it.
@@ -24,49 +24,30 @@ class Matrix(ABC):
     """An m×n matrix A, its rows multiplied by `row_scale` if there is one.
 
     Below, X is n×k, and B is m×k or None for zero. They come in working precision, as do all results. They must be
-    complex if A is, and may be complex if it is not. B is an array from `align`, or else a `Matrix` itself, whose
-    rows are made when a pass comes to them.
+    complex if A is, and may be complex if it is not. B is an array from `Storage.align`, or else a `Matrix` itself,
+    whose rows are made when a pass comes to them.
 
     Every pass is a `fold` over blocks of rows, so a new kind of matrix supplies only the abstract methods. It may
     replace any pass that it can make better.
     """
 
-    fair_sample = False
-    """Whether a `sample` is cheap, and likely to have the conditioning of the whole."""
     is_array = False
     """Whether `stored_rows` makes no copy."""
-    dear_to_read = False
-    """Whether fetching the rows takes so long that a solve should make no pass that it can do without."""
-    by_columns = False
-    """Whether whole columns are cheaper to get than rows are."""
-    in_chunks = False
-    """Whether the rows lie with a scheduler's workers. A tall array must then be one that this matrix has placed."""
-    opaque = False
-    """Whether the products are the caller's own code, of whose rounding nothing is known."""
-    lead = 0
-    """1 if the first column is an intercept's, whose coefficient does not count in the norm of x."""
-    reduced_from: int | None = None
-    """If this is the triangle of rows that are gone, their number. It has the rounding of their sums."""
     most_rows: int | None = None
     """The height of a block, if `cut` has to copy its rows."""
 
-    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
-        self.backend = backend
+    def __init__(self, storage: "Storage[Matrix]", shape: tuple[int, int], dtype: DType, columns: Columns) -> None:
+        self.storage = storage
+        self.backend = storage.backend
         self.shape = shape
         self.dtype = dtype
         """The floating type whose precision the entries have."""
+        self.columns = columns
         self.row_scale: Tall | None = None
-        self.column_noise: Host | None = None
-        """The relative rounding error in each column, if some came in a coarser type than `dtype`."""
 
     @property
     def working(self) -> DType:
         return self.backend.working(self.dtype)
-
-    @property
-    def local_rows(self) -> int:
-        """How many rows of a tall array this process has to hold."""
-        return self.shape[0]
 
     @property
     def stored(self) -> int:
@@ -87,7 +68,18 @@ class Matrix(ABC):
         return view
 
     def transpose(self) -> "Matrix":
-        """Return Aᵀ, not conjugated, and without the `row_scale`. Needed only by the kinds that a caller can pass."""
+        """Return Aᵀ, not conjugated, and without the `row_scale`. If A's columns differ in precision, two passes."""
+        noise = self.columns.noise
+        if noise is None:
+            return self._transpose(PLAIN)
+        if noise.min() == noise.max():
+            of_rows = np.full(self.shape[0], noise[0])
+        else:
+            of_rows = _noise_of_mixtures(self._transpose(PLAIN), noise)
+        return self._transpose(PLAIN.with_noise(of_rows, self.backend.roundoff(self.dtype)))
+
+    def _transpose(self, columns: Columns) -> "Matrix":
+        """Return Aᵀ, whose columns these are. Needed only by the kinds that a caller can pass."""
         raise NotImplementedError
 
     def part(self, index: int, count: int) -> "Matrix":
@@ -122,11 +114,11 @@ class Matrix(ABC):
         m, n = self.shape
         return self.backend.spans(n, m // _COLUMN_BLOCKS)
 
-    def columns(self, span: slice) -> Array:
+    def column_block(self, span: slice) -> Array:
         """Return these columns as a dense array."""
         selector = np.eye(self.shape[1], span.stop - span.start, -span.start)
         X = self.backend.cast(self.backend.from_host(selector), self.working)
-        return self.gather(self.residual(-X, None))
+        return self.storage.gather(self.residual(-X, None))
 
     # Arrays as tall as A
 
@@ -137,40 +129,14 @@ class Matrix(ABC):
             return True
         return m * k <= max(self.backend.block_elements, self.stored // _NEGLIGIBLE_SHARE)
 
-    def adopt(self, values: object) -> Tall | None:
-        """Return `values` if it is an array that this kind of matrix places itself, rather than its back end."""
-        return None
-
-    def place(self, B: Array) -> Tall:
-        """Return an array of m rows, in the type that it has, placed with A's rows."""
-        return B
-
-    def align(self, B: Array, dtype: DType) -> Tall:
-        """Return an array of m rows, converted to `dtype` and placed with A's rows."""
-        return self.backend.cast(B, dtype)
-
-    def gather(self, B: Tall) -> Array:
-        """Return a tall array whole, as an array of the back end."""
-        return B.rows(slice(None)) if isinstance(B, Matrix) else B
-
-    def times(self, B: Tall, factors: Array) -> Tall:
-        """Return a tall array with each column multiplied by its factor."""
-        return self.gather(B) * factors
-
     def zero_column(self) -> Tall:
-        return self.backend.zeros((self.shape[0], 1), self.working)
+        return self.storage.zeros(self.working)
 
     def ones_column(self) -> Tall:
         """Return a column of ones, times the `row_scale`."""
         if self.row_scale is not None:
             return self.row_scale[:, None]
         return abs(self.zero_column()) + 1
-
-    def beside(self, B: Tall, name: str = "B") -> "Matrix":
-        """Return a tall array as a `Matrix` in its own right. An error in reading it uses the `name`."""
-        from sketchls._matrices.dense import Dense
-
-        return B if isinstance(B, Matrix) else Dense(self.backend, B)
 
     # The walk over the rows
 
@@ -215,7 +181,7 @@ class Matrix(ABC):
     def exact_gradient(self, X: Array, B: Tall) -> tuple[Array, Array]:
         """Return `gradient` with next to no rounding error, if the entries are there to be read and the device can."""
         m, n = self.shape
-        if self.opaque or self.stored < m * (n - self.lead) or not self.backend.sums_exactly:
+        if self.storage.opaque or self.stored < m * (n - self.columns.lead) or not self.backend.sums_exactly:
             return self.gradient(X, B)
         high, low, squares = self.fold(passes.ExactSums(X, copies_rows=not self.is_array), B)
         return high + low, squares
@@ -239,7 +205,7 @@ class Matrix(ABC):
         if not isinstance(S, HartleySample):
             return self.fold(passes.Sketching(S))
         # The transform mixes all the rows, so it takes a pass for every few columns.
-        parts = [S.apply_to_columns(self.backend, self.columns(span)) for span in self.column_spans()]
+        parts = [S.apply_to_columns(self.backend, self.column_block(span)) for span in self.column_spans()]
         return self.backend.xp.concat(parts, axis=1)
 
     def triangle(self, B: Tall) -> Array:
@@ -247,15 +213,23 @@ class Matrix(ABC):
 
         If A is not finite, either the result is not or `OutOfRange` is raised.
         """
-        return self.fold(Factoring(self.shape[1]), B).result(self.backend).rows
+        return self.fold(passes.Factoring(self.shape[1]), B).result(self.backend).rows
 
     def column_norms(self) -> Host:
         """Return the norm of each column, for entries of any size. It is not finite where an entry is not."""
-        return self.backend.to_host(self.fold(passes.ColumnNorms()))
+        return self.backend.to_host(self.fold(passes.Norms()))
 
     def find_nonfinite(self) -> passes.Entry | None:
         """Return the row, column and value of the first NaN or infinity, if there is one."""
         return self.weighted(None).fold(passes.FirstNonfinite())
+
+
+def _noise_of_mixtures(T: Matrix, of_rows: Host) -> Host:
+    """Return the relative error in each column of T, given that in each row. A column has its share of each."""
+    backend = T.backend
+    errors = T.weighted(T.storage.align(backend.from_host(of_rows), backend.real)).column_norms()
+    norms = T.column_norms()
+    return np.asarray(errors / np.where(norms > 0, norms, np.inf))
 
 
 def _block_spans(fold: Fold[S], piece: Matrix, B: Tall | None) -> list[slice]:

@@ -14,7 +14,8 @@ import numpy as np
 
 from sketchls._common import Array, Host, Tall, cached
 from sketchls._matrices.base import Matrix
-from sketchls._matrices.centres import centres, shifted_noise
+from sketchls._matrices.centres import centres, shifted_columns
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs
 from sketchls._matrices.dense import Dense
 from sketchls._matrices.fold import Stored
@@ -28,14 +29,11 @@ _MOST_COPIED = 1 / 32  # The share of a dense A's memory that its shifted column
 def bordered(A: Matrix) -> tuple[Matrix, Host]:
     """Return [1, A − shift] with A's `row_scale`, and the shift."""
     shift, spreads = centres(A)
-    view = _bordered_view(A, shift)
-    view.lead = 1
-    if shift.any() or A.column_noise is not None:
-        view.column_noise = np.append(0, shifted_noise(A, shift, spreads))
-    return view, shift
+    columns = shifted_columns(A, shift, spreads).after_ones()
+    return _bordered_view(A, shift, columns), shift
 
 
-def _bordered_view(A: Matrix, shift: Host) -> Matrix:
+def _bordered_view(A: Matrix, shift: Host, columns: Columns) -> Matrix:
     """Return a view that keeps its border, or one that makes it for each block if it would be too large to keep."""
     backend = A.backend
     n = A.shape[1]
@@ -43,22 +41,20 @@ def _bordered_view(A: Matrix, shift: Host) -> Matrix:
     copies_much = copied_bytes > _MOST_COPIED * n * backend.itemsize(A.dtype)
     too_large = isinstance(A, Dense) and copies_much and A.stored > backend.block_elements
     if isinstance(A, Whole) and not too_large:
-        return Bordered(A, shift)
-    return ByParts(A, n + 1, partial(Bordered, shift=shift), copies=copies_much)
+        return Bordered(A, shift, columns)
+    return ByParts(A, n + 1, columns, partial(Bordered, shift=shift, columns=columns), copies=copies_much)
 
 
 class Bordered(View, Whole):
     """[1, A − shift]. Each pass is one over A and one over the `border`, whose columns replace A's shifted ones."""
 
-    def __init__(self, inner: Matrix, shift: Host) -> None:
-        super().__init__(inner, inner.shape[1] + 1)
-        self.fair_sample = inner.fair_sample
-        self.by_columns = inner.by_columns
+    def __init__(self, inner: Matrix, shift: Host, columns: Columns) -> None:
+        super().__init__(inner, inner.shape[1] + 1, columns)
         self._shift = shift
         self._shifted = np.flatnonzero(shift)
 
     def viewer(self) -> Viewer:
-        return partial(Bordered, shift=self._shift)
+        return partial(Bordered, shift=self._shift, columns=self.columns)
 
     def costs(self, k: int) -> Costs:
         costs = self.inner.costs(k)
@@ -70,7 +66,7 @@ class Bordered(View, Whole):
         return view
 
     def part(self, index: int, count: int) -> Matrix:
-        part = Bordered(self.inner.part(index, count), self._shift)
+        part = Bordered(self.inner.part(index, count), self._shift, self.columns)
         part.border = self.border[index::count, :]
         return part
 
@@ -102,7 +98,7 @@ class Bordered(View, Whole):
         return Stored(entries, self.row_scale, self.backend.from_host(self._shift))
 
     def column_norms(self) -> Host:
-        of_border = self.beside(self.border).column_norms()
+        of_border = self.storage.beside(self.border).column_norms()
         norms = np.append(of_border[0], self.inner.column_norms())
         norms[1 + self._shifted] = of_border[1:]
         return norms
@@ -110,12 +106,12 @@ class Bordered(View, Whole):
     def normal_equations(self, B: Tall) -> tuple[Array, Array]:
         """A large B that needs no preparing is not copied beside the border. The border takes its own quick passes."""
         k = B.shape[1]
-        if self.can_hold(k) or not self.beside(B).is_array or B.dtype != self.working:
+        if self.can_hold(k) or not self.storage.beside(B).is_array or B.dtype != self.working:
             return super().normal_equations(B)
         n = self.inner.shape[1]
         A_A, A_B = self.inner.normal_equations(B)
         A_border, _ = self.inner.gradient(self.backend.zeros((n, self.border.shape[1]), B.dtype), self.border)
-        border_border, border_B = self.beside(self.border).normal_equations(B)
+        border_border, border_B = self.storage.beside(self.border).normal_equations(B)
         return self._joined_gram(border_border, A_border, A_A), self._join(border_B, A_B)
 
     def _takes_at_once(self, B: Tall | None, k: int) -> bool:
@@ -129,7 +125,7 @@ class Bordered(View, Whole):
         of_A, R = self.inner.gradient_and_residual(*self._past_border(X, B))
         # The border takes the same pass as A does, so that its sums are as short.
         origin = self.backend.zeros((self.border.shape[1], X.shape[1]), X.dtype)
-        of_border, squares = self.beside(self.border).gradient(origin, R)
+        of_border, squares = self.storage.beside(self.border).gradient(origin, R)
         return self._join(of_border, of_A), squares
 
     def _normal_equations(self, B: Array) -> tuple[Array, Array]:
@@ -139,7 +135,7 @@ class Bordered(View, Whole):
         return self._normal_equations_by(self.inner.single_normal_equations, B)
 
     def _sparse_sign(self, S: SignPattern) -> Array:
-        return self._join(self.beside(self.border).sketch(S), self.inner.sketch(S), axis=1)
+        return self._join(self.storage.beside(self.border).sketch(S), self.inner.sketch(S), axis=1)
 
     def _normal_equations_by(self, of_A: Callable[[Array], tuple[Array, Array]], B: Array) -> tuple[Array, Array]:
         """Return the normal equations, given A's pass for them. It takes the border as further right-hand sides."""
@@ -164,7 +160,7 @@ class Bordered(View, Whole):
         if isinstance(A, Dense):
             columns = backend.xp.take(A.array, backend.from_host(self._shifted), axis=1)
             return backend.cast(columns, self.working)
-        return backend.xp.concat([A.columns(slice(j, j + 1)) for j in self._shifted.tolist()], axis=1)
+        return backend.xp.concat([A.column_block(slice(j, j + 1)) for j in self._shifted.tolist()], axis=1)
 
     def _past_border(self, X: Array, B: Array | None) -> tuple[Array, Array]:
         """Return the rows of X for A's unshifted columns, with zeros for the others; and B less the border's part."""

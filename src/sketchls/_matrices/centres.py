@@ -7,24 +7,14 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._common import Array, Host
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import DWARFS, MOST_NOISE, Columns
 from sketchls._matrices.fold import Block, Total
 from sketchls._matrices.whole import Whole
-
-DWARFS = 30.0
-"""The ratio of a mean to a spread from which a shift is worth its cost."""
-MOST_NOISE = 1e-3
-"""A column that varies by more than its rounding is a signal, however coarse. No more of it counts as noise."""
 
 _SAMPLE = 64  # Rows. The spread of so many is within a third of the true one, unless outliers carry it.
 _MOST_PASSES = 4  # Each gains the working precision on a shift that the sample has misplaced.
 _ASTRAY = 0.9  # A shift is moved if its distance from the mean is this share of the spread about it.
 _ALIKE = 4.0  # Two estimates of a spread or a weight agree if they are within this factor.
-
-# A spread of a few units in the last place is itself rounding; in single precision, one of less than a unit is.
-_CONSTANT_RATIO = 2.0**48
-_CONSTANT_NOISE = 0.7
-_ALL_NOISE = 4.0  # More than the whole column, which the rank decision then drops.
-_ROUNDINGS_IN_NOISE = 4  # `column_noise` allows for this many roundings of the type that a column came in.
 
 
 def centres(A: Matrix) -> tuple[Host, Host]:
@@ -43,7 +33,7 @@ def centres(A: Matrix) -> tuple[Host, Host]:
     # The shift is one of the column's own entries, so that a constant column becomes exactly zero.
     nearest = rows[np.argmin(abs(rows - means), axis=0), np.arange(len(means))]
     shift = np.where(suspects, nearest, 0)
-    if A.dear_to_read and _sample_is_enough(A, rows[:, suspects], scale):
+    if A.storage.dear_to_read and _sample_is_enough(A, rows[:, suspects], scale):
         return shift, np.where(suspects, spreads, 0)
 
     for _ in range(_MOST_PASSES):
@@ -57,25 +47,17 @@ def centres(A: Matrix) -> tuple[Host, Host]:
     return shift, spreads
 
 
-def shifted_noise(A: Matrix, shift: Host, spreads: Host) -> Host:
-    """Return the relative rounding error in each column of A − shift. The shift leaves a column's error as it was."""
+def shifted_columns(A: Matrix, shift: Host, spreads: Host) -> Columns:
+    """Return the columns of A − shift."""
+    if not shift.any():
+        return A.columns
     ratios = _ratios(shift, spreads)
-    if A.row_scale is not None and shift.any() and not _is_plain_signal(A, ratios):
+    if A.row_scale is not None and not _is_plain_signal(A, ratios):
         # A heavy row leaves little spread, but the other rows still have theirs.
-        present = A.beside(A.row_scale[:, None]).map_rows(_signs)[:, 0]
+        present = A.storage.beside(A.row_scale[:, None]).map_rows(_signs)[:, 0]
         _, unweighted = _moments(A.weighted(present), shift)
         ratios = _ratios(shift, np.maximum(spreads, unweighted))
-    return noise_after_shift(A, ratios)
-
-
-def noise_after_shift(A: Matrix, ratios: Host) -> Host:
-    """Return `shifted_noise`, given each column's shift over its spread."""
-    given = np.zeros(len(ratios)) if A.column_noise is None else A.column_noise
-    rounding = np.maximum(A.backend.roundoff(A.dtype), given / _ROUNDINGS_IN_NOISE)
-    noise = rounding * ratios
-    constant = (noise > _CONSTANT_NOISE) | (ratios > _CONSTANT_RATIO)
-    noise = np.where(constant, _ALL_NOISE, np.minimum(noise, MOST_NOISE))
-    return np.asarray(np.maximum(given, noise))
+    return A.columns.centred(ratios, A.backend.roundoff(A.dtype))
 
 
 def _ratios(shift: Host, spreads: Host) -> Host:
@@ -86,7 +68,7 @@ def _ratios(shift: Host, spreads: Host) -> Host:
 
 def _is_plain_signal(A: Matrix, ratios: Host) -> bool:
     """Return whether A is dear to read, and its shifted columns are so far above rounding that a guess will do."""
-    return A.dear_to_read and bool(np.all(A.backend.roundoff(A.dtype) * ratios < MOST_NOISE))
+    return A.storage.dear_to_read and bool(np.all(A.backend.roundoff(A.dtype) * ratios < MOST_NOISE))
 
 
 def _sample(A: Matrix) -> tuple[Host, Host]:
@@ -105,7 +87,7 @@ def _sample_is_enough(A: Matrix, suspects: Host, scale: Host) -> bool:
     It must have missed no heavy row, and its two halves must agree on spreads that are well above rounding.
     """
     if A.row_scale is not None:
-        typical = A.beside(A.row_scale[:, None]).column_norms()[0] / A.shape[0] ** 0.5
+        typical = A.storage.beside(A.row_scale[:, None]).column_norms()[0] / A.shape[0] ** 0.5
         in_sample = CPU.safe_norms(scale)[0] / len(scale) ** 0.5
         if not (typical < _ALIKE * in_sample and scale.max() < _ALIKE * typical):
             return False
@@ -125,8 +107,8 @@ def _moments(A: Matrix, shift: Host) -> tuple[Host, Host]:
     of_block = partial(_sums_of_block, columns, shift[columns])
     if isinstance(A, Whole) and A.stored < A.shape[0] * A.shape[1]:
         # Dense blocks would cost far more than these few columns do.
-        picked = [A.weighted(None).columns(slice(j, j + 1)) for j in columns.tolist()]
-        A = A.beside(A.backend.xp.concat(picked, axis=1)).weighted(A.row_scale)
+        picked = [A.weighted(None).column_block(slice(j, j + 1)) for j in columns.tolist()]
+        A = A.storage.beside(A.backend.xp.concat(picked, axis=1)).weighted(A.row_scale)
         of_block = partial(_sums_of_block, np.arange(len(columns)), shift[columns])
     sums, norms = A.fold(Total(of_block, _add_sums))
     means = np.zeros(len(shift), shift.dtype)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 from sketchls._backends import Backend, CpuBackend, backend_of
 from sketchls._common import Array, Host, Tall
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import PLAIN
 from sketchls._matrices.dense import Dense
 from sketchls._matrices.devices import moved, on_device
 from sketchls._matrices.fingerprints import changed_column, changed_error, fingerprint
@@ -79,13 +80,13 @@ def _opened(
     backend: Backend, chunk: Chunk, entries: Array, row_scale: Array | None, B: Array | None, B_scale: Array | None
 ) -> tuple[Matrix, Tall | None, Reading]:
     """Return a chunk's checked rows of A and B, both on the device of the first."""
-    A: Matrix = Dense(backend, entries)
+    A: Matrix = Dense(backend, entries, PLAIN)
     of_A = _checked(A, chunk.of_A, chunk.rows)
     A = A.weighted(on_device(row_scale, backend))
     B = on_device(B, backend)
     if chunk.preparation is None:
         return A, B, Reading(chunk.index, of_A, None)
-    source = Dense(backend, B)
+    source = Dense(backend, B, PLAIN)
     of_B = _checked(source, chunk.of_B, chunk.rows)
     targets = Targets(source.weighted(on_device(B_scale, backend)), chunk.preparation)
     return A, targets, Reading(chunk.index, of_A, of_B)

@@ -12,40 +12,72 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._common import Array, Host
 from sketchls._matrices.base import Matrix
-from sketchls._matrices.centres import DWARFS, MOST_NOISE
+from sketchls._matrices.columns import DWARFS, PLAIN, Columns
 from sketchls._matrices.dense import Dense
 from sketchls._matrices.views import ByParts, MixedColumns
+from sketchls._sketches import SignPattern
 
 _DWARFS_IF_SPARSE = 1e4  # A shift fills a sparse matrix in, so more digits must be at stake.
-_PROBES = 2  # Random combinations of the contrasts. It is rare for both to be small by chance.
-_FEWEST_ROUNDINGS = 4  # The reflection's own, however small the means are.
-_TINY = 1e-300  # Stands for a spread of zero.
+_GAUGE = SignPattern(seed=0, size=32, nnz=2)  # A sketch from which to estimate the length of each row of A.
+_GAUGE_MARGIN = 1.5  # Such an estimate is seldom further off than this.
+_SUM_ROUNDINGS = 8  # What a factor's sums add to each rounding that the data are allowed.
+_LARGEST_RATIO = 1e30  # Stands for a distance of zero.
 
 
 def contrasts(T: Matrix, s: Host) -> "Contrasts":
-    """Return the contrasts for T = Aᵀ. One pass finds the means of A's columns, and whether they dwarf the spread."""
+    """Return the contrasts for T = Aᵀ. One pass finds the means of A's columns, and one how near each row is to p."""
     backend = T.backend
-    view = Contrasts(T, s)
-    averaging = backend.from_host(s[:, None] ** 2 / (s @ s))
-    probes = backend.from_host(np.random.default_rng(0).standard_normal((len(s) - 1, _PROBES)))
-    X = backend.xp.concat([averaging, view.spread(probes)], axis=1)
-    products = T.gather(T.residual(-backend.cast(X, T.working), None))
-    mean, *spreads = backend.to_host(backend.safe_norms(products)).tolist()
-    ratio = mean * float(np.linalg.norm(s)) / max(*spreads, _TINY)
+    averaging = backend.cast(backend.from_host(s[:, None] ** 2 / (s @ s)), T.working)
+    means = T.storage.gather(T.residual(-averaging, None))
 
+    shares = s * _reflector(s)
+    size, distances = _gauged(T, shares)
+    ratios = _ratios(size, distances, s)
+    roundoff = backend.roundoff(T.dtype)
     is_dense = T.stored == T.shape[0] * T.shape[1]
-    if ratio > (DWARFS if is_dense else _DWARFS_IF_SPARSE):
-        view = Contrasts(ByParts(T, len(s), partial(_less_column, view.pivot)), s)
-    view.means = products[:, :1]
-    noise = backend.roundoff(T.dtype) * max(ratio, _FEWEST_ROUNDINGS)
-    view.column_noise = np.full(len(s) - 1, min(noise, MOST_NOISE))
+    if ratios.max() > (DWARFS if is_dense else _DWARFS_IF_SPARSE):
+        inner: Matrix = ByParts(T, len(s), PLAIN, partial(_less_mean, shares))
+        ratios = _ratios(size, _gauged(inner, shares)[1], s)  # The first distances had the rounding of the means.
+    else:
+        inner = T
+        roundoff += _SUM_ROUNDINGS * backend.roundoff(backend.real)  # The sums are taken before p is.
+
+    noise = T.columns.centred(_GAUGE_MARGIN * ratios, roundoff).noise
+    view = Contrasts(inner, s, Columns(noise=None if noise is None else np.delete(noise, np.argmax(s))))
+    view.means = means
     return view
 
 
-def _less_column(j: int, part: Matrix) -> Matrix:
-    """Return these rows with column j taken from every column. That changes no contrast, and removes the means."""
+def _reflector(s: Host) -> Host:
+    """Return the v for which H = I − wvᵀ, where w is s with ‖s‖ added at the pivot."""
+    pivot = np.argmax(s)
+    norm = CPU.safe_norms(s[:, None]).item()
+    w = s.copy()
+    w[pivot] += norm
+    return np.asarray(w / (norm * w[pivot]))
+
+
+def _gauged(T: Matrix, shares: Host) -> tuple[float, Host]:
+    """Return estimates of the size whose rounding p has, and of ‖aⱼ − p‖ for each row of A. One pass."""
+    rows = T.backend.to_host(T.sketch(_GAUGE))
+    p = rows @ shares[:, None]
+    size = CPU.safe_norms(np.append(CPU.safe_norms(p), shares * CPU.safe_norms(rows))[:, None])
+    return size.item(), CPU.safe_norms(rows - p)
+
+
+def _ratios(size: float, distances: Host, s: Host) -> Host:
+    """Return the size over each distance; or zero for a row that has no contrast, as the pivot and the absent do."""
+    ratios = size / np.maximum(distances, max(size / _LARGEST_RATIO, np.finfo(float).tiny))
+    ratios[np.argmax(s)] = 0
+    return np.where(s > 0, ratios, 0)
+
+
+def _less_mean(shares: Host, part: Matrix) -> Matrix:
+    """Return these rows of T with p taken from every column. All get the same rounding, which no contrast sees."""
+    backend = part.backend
     block = part.rows(slice(None))
-    return Dense(part.backend, block - block[:, j : j + 1])
+    p = block @ backend.cast(backend.from_host(shares[:, None]), block.dtype)
+    return Dense(backend, block - p, PLAIN)
 
 
 class Contrasts(MixedColumns):
@@ -54,17 +86,11 @@ class Contrasts(MixedColumns):
     means: Array
     """Of A's columns, as an n×1 array."""
 
-    def __init__(self, T: Matrix, s: Host) -> None:
-        super().__init__(T, len(s) - 1)
+    def __init__(self, T: Matrix, s: Host, columns: Columns) -> None:
+        super().__init__(T, len(s) - 1, columns)
         self.pivot = int(np.argmax(s))
-        norm = CPU.safe_norms(s[:, None]).item()
+        v = _reflector(s)
         others = np.delete(np.arange(len(s)), self.pivot)
-
-        # H = I − wvᵀ, where w is s with ‖s‖ added at the pivot.
-        w = s.copy()
-        w[self.pivot] += norm
-        v = w / (norm * w[self.pivot])
-
         from_host = T.backend.from_host
         self._others = from_host(others)
         self._scale = from_host(s[others])

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from sketchls._backends.portable import Rates
+from sketchls._backends.portable import Backend, Rates
+from sketchls._common import DType
 from sketchls._matrices.running import seed_height
-
-if TYPE_CHECKING:
-    from sketchls._matrices.base import Matrix
 
 # What a row costs besides its entries. These were fitted to the times of narrow matrices.
 _GRAM_EXTRA_COLUMNS = 16
@@ -21,6 +19,14 @@ _QR_READS = 4  # Copying a block into LAPACK's layout, and sweeping its panels, 
 _DIVIDING_GRAMS = 2.3  # A triangular solve and a Gram matrix, and now and then a new triangle.
 _DIVIDING_READS = 2  # The rows are copied before they are divided.
 _SKETCH_SHARE = 0.08  # A sketch of this share of A's memory is no burden.
+
+
+class Outline(Protocol):
+    """All that the costs of a dense `Matrix` depend on."""
+
+    backend: Backend
+    shape: tuple[int, int]
+    dtype: DType
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class Costs:
         )
 
 
-def dense_costs(A: "Matrix", k: int, rates: Rates | None = None) -> Costs:
+def dense_costs(A: Outline, k: int, rates: Rates | None = None) -> Costs:
     """Return the costs that every kind has, for a dense matrix of A's shape and type that is held on A's device."""
     m, n = A.shape
     rates = rates or A.backend.rates
@@ -82,7 +88,7 @@ def dense_costs(A: "Matrix", k: int, rates: Rates | None = None) -> Costs:
     )
 
 
-def array_costs(A: "Matrix", k: int, rates: Rates) -> Costs:
+def array_costs(A: Outline, k: int, rates: Rates) -> Costs:
     """Return `dense_costs`, with those of the passes that only an array in memory can make."""
     costs = dense_costs(A, k, rates)
     size = dense_bytes(A)
@@ -94,16 +100,16 @@ def array_costs(A: "Matrix", k: int, rates: Rates) -> Costs:
     return costs
 
 
-def dense_bytes(A: "Matrix") -> int:
+def dense_bytes(A: Outline) -> int:
     """Return the memory that A would take as a dense array."""
     return A.shape[0] * A.shape[1] * A.backend.itemsize(A.dtype)
 
 
-def _products(A: "Matrix") -> int:
+def _products(A: Outline) -> int:
     """Return the number of real multiplications in A times a vector."""
     entries = A.shape[0] * A.shape[1]
     return 4 * entries if A.backend.is_complex(A.dtype) else entries
 
 
-def _gram_flops(A: "Matrix", k: int) -> int:
+def _gram_flops(A: Outline, k: int) -> int:
     return _products(A) * (A.shape[1] + 2 * k + _GRAM_EXTRA_COLUMNS)

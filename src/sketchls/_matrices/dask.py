@@ -20,11 +20,13 @@ from sketchls._backends import backend_of
 from sketchls._common import Array, DType, Host, Tall, cached, is_instance, tree_reduce
 from sketchls._matrices.base import Matrix
 from sketchls._matrices.chunk import Chunk, Expected, fold_chunk, map_chunk, merge_chunks
+from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs, dense_bytes, dense_costs
 from sketchls._matrices.dense import Dense
 from sketchls._matrices.fold import Block, Fold, S, Total
 from sketchls._matrices.made import read_twice
 from sketchls._matrices.mapped import mapping_of
+from sketchls._matrices.storage import Storage
 from sketchls._matrices.streamed import DISK_RATE
 from sketchls._matrices.targets import Targets
 
@@ -43,32 +45,14 @@ _REARRANGING = {
 """The layers of a graph that cost little, and give the same chunks each time."""
 
 
-class Chunked(Matrix):
-    """Each pass is a task graph for whichever scheduler is active, with one task for every chunk of rows.
+class _InChunks(Storage[Matrix]):
+    """Rows that lie with a scheduler's workers. A tall array is a Dask array with the same chunks of rows."""
 
-    Chunks that are computed again for each pass are checked against the fingerprints of their first reading.
-    """
-
-    in_chunks = True
-
-    def __init__(self, array: Any, name: str) -> None:
+    def __init__(self, array: Any) -> None:
         backend = backend_of(array._meta, array.shape)
-        super().__init__(backend, array.shape, backend.floating(array.dtype))
-        self.dear_to_read = not is_held(array)
-        self.fair_sample = not self.dear_to_read
+        held = is_held(array)
+        super().__init__(backend, array.shape[0], fair_sample=held, dear_to_read=not held, in_chunks=True)
         self._given = array
-        self._name = name
-        self._fingerprints: dict[int, Host] = {}  # All weighted views share these.
-
-    @classmethod
-    def checked(cls, array: Any, name: str) -> "Chunked":
-        """Return the caller's array as a `Matrix`."""
-        if type(array._meta) not in (np.ndarray, np.memmap) and not is_cupy_array(array._meta):
-            raise TypeError(
-                f"{name} has chunks of type {type(array._meta).__name__}. Convert them to NumPy or CuPy arrays, "
-                f"with {name}.map_blocks."
-            )
-        return cls(_tidy(array), name)
 
     @cached
     def array(self) -> Any:
@@ -78,44 +62,7 @@ class Chunked(Matrix):
     @property
     def local_rows(self) -> int:
         on_cluster = is_instance(getattr(get_scheduler(), "__self__", None), "distributed", "Client")
-        return 0 if on_cluster else self.shape[0]
-
-    def costs(self, k: int) -> Costs:
-        chunks = self.array.numblocks[0]
-        costs = dense_costs(self, k)
-        # Every chunk makes a whole sketch, which may have to travel.
-        costs = replace(costs.slowed(chunks * _TASK_SECONDS), sketch_bytes=costs.sketch_bytes / chunks)
-        return read_twice(costs, dense_bytes(self) / DISK_RATE) if self.dear_to_read else costs
-
-    def transpose(self) -> Matrix:
-        return Chunked(self._given.T, f"{self._name}.T")
-
-    # Pieces of A
-
-    def cut(self, rows: slice) -> Matrix:
-        wanted = range(self.shape[0])[rows]
-        spans = enumerate(self._chunk_rows())
-        return self._picked(wanted, [i for i, span in spans if span.start < wanted.stop and wanted.start < span.stop])
-
-    def sampled(self, count: int) -> Matrix:
-        """A lazy array's sample comes from its first chunk and its last, since a chunk has to be computed whole."""
-        if not self.dear_to_read:
-            return super().sampled(count)
-        spans = self._chunk_rows()
-        chosen = sorted({0, len(spans) - 1})
-        available = sum(spans[i].stop - spans[i].start for i in chosen)
-        return self._picked(range(0, self.shape[0], max(1, available // count)), chosen)
-
-    def _picked(self, wanted: range, chunks: list[int]) -> Matrix:
-        """Return those of the wanted rows that lie in these chunks."""
-        xp = self.backend.xp
-        parts = self._fold_chunks(Total(partial(_pick, wanted), operator.iadd), None, chunks)
-        picked = Dense(self.backend, xp.concat([rows for rows, _ in parts]))
-        if self.row_scale is not None:
-            picked.row_scale = xp.concat([scale for _, scale in parts])
-        return picked
-
-    # Arrays as tall as A
+        return 0 if on_cluster else self.height
 
     def adopt(self, values: Any) -> Tall | None:
         """Any other Dask array is computed, and then meets the usual checks."""
@@ -146,11 +93,75 @@ class Chunked(Matrix):
     def times(self, B: Tall, factors: Array) -> Tall:
         return self.beside(B).map_rows(partial(_times, factors))
 
-    def zero_column(self) -> Tall:
-        return da.zeros_like(self.array, self.working, shape=(self.shape[0], 1), chunks=(self.array.chunks[0], 1))
+    def zeros(self, dtype: DType) -> Tall:
+        return da.zeros_like(self.array, dtype, shape=(self.height, 1), chunks=(self.array.chunks[0], 1))
 
     def beside(self, B: Tall, name: str = "B") -> Matrix:
-        return B if isinstance(B, Matrix) else Chunked(B, name)
+        return B if isinstance(B, Matrix) else Chunked(B, PLAIN, name)
+
+
+class Chunked(Matrix):
+    """Each pass is a task graph for whichever scheduler is active, with one task for every chunk of rows.
+
+    Chunks that are computed again for each pass are checked against the fingerprints of their first reading.
+    """
+
+    def __init__(self, array: Any, columns: Columns, name: str) -> None:
+        self._chunks = _InChunks(array)
+        super().__init__(self._chunks, array.shape, self._chunks.backend.floating(array.dtype), columns)
+        self._given = array
+        self._name = name
+        self._fingerprints: dict[int, Host] = {}  # All weighted views share these.
+
+    @classmethod
+    def checked(cls, array: Any, columns: Columns, name: str) -> "Chunked":
+        """Return the caller's array as a `Matrix`."""
+        if type(array._meta) not in (np.ndarray, np.memmap) and not is_cupy_array(array._meta):
+            raise TypeError(
+                f"{name} has chunks of type {type(array._meta).__name__}. Convert them to NumPy or CuPy arrays, "
+                f"with {name}.map_blocks."
+            )
+        return cls(_tidy(array), columns, name)
+
+    @property
+    def array(self) -> Any:
+        """A in chunks of whole rows."""
+        return self._chunks.array
+
+    def costs(self, k: int) -> Costs:
+        chunks = self.array.numblocks[0]
+        costs = dense_costs(self, k)
+        # Every chunk makes a whole sketch, which may have to travel.
+        costs = replace(costs.slowed(chunks * _TASK_SECONDS), sketch_bytes=costs.sketch_bytes / chunks)
+        return read_twice(costs, dense_bytes(self) / DISK_RATE) if self.storage.dear_to_read else costs
+
+    def _transpose(self, columns: Columns) -> Matrix:
+        return Chunked(self._given.T, columns, f"{self._name}.T")
+
+    # Pieces of A
+
+    def cut(self, rows: slice) -> Matrix:
+        wanted = range(self.shape[0])[rows]
+        spans = enumerate(self._chunk_rows())
+        return self._picked(wanted, [i for i, span in spans if span.start < wanted.stop and wanted.start < span.stop])
+
+    def sampled(self, count: int) -> Matrix:
+        """A lazy array's sample comes from its first chunk and its last, since a chunk has to be computed whole."""
+        if not self.storage.dear_to_read:
+            return super().sampled(count)
+        spans = self._chunk_rows()
+        chosen = sorted({0, len(spans) - 1})
+        available = sum(spans[i].stop - spans[i].start for i in chosen)
+        return self._picked(range(0, self.shape[0], max(1, available // count)), chosen)
+
+    def _picked(self, wanted: range, chunks: list[int]) -> Matrix:
+        """Return those of the wanted rows that lie in these chunks."""
+        xp = self.backend.xp
+        parts = self._fold_chunks(Total(partial(_pick, wanted), operator.iadd), None, chunks)
+        picked = Dense(self.backend, xp.concat([rows for rows, _ in parts]), self.columns)
+        if self.row_scale is not None:
+            picked.row_scale = xp.concat([scale for _, scale in parts])
+        return picked
 
     # Task graphs
 
@@ -167,7 +178,7 @@ class Chunked(Matrix):
 
     def expected(self, chunk: int) -> Expected | None:
         """Return what a reading of this chunk must be checked against, or None if it cannot change."""
-        return Expected(self._name, self._fingerprints.get(chunk)) if self.dear_to_read else None
+        return Expected(self._name, self._fingerprints.get(chunk)) if self.storage.dear_to_read else None
 
     def remember(self, chunk: int, fingerprint: Host | None) -> None:
         """Keep the fingerprint of a chunk's first reading."""
@@ -225,7 +236,7 @@ class Chunked(Matrix):
 
     def _block_of_zeros(self, B: Tall | None) -> Block:
         backend = self.backend
-        A = Dense(backend, backend.zeros((1, self.shape[1]), self.dtype))
+        A = Dense(backend, backend.zeros((1, self.shape[1]), self.dtype), self.columns)
         if self.row_scale is not None:
             A.row_scale = backend.zeros((1,), backend.real)
         return Block(A, None if B is None else backend.zeros((1, B.shape[1]), B.dtype), 0)

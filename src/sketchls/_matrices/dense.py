@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sketchls._backends import Backend
-from sketchls._common import Array, Host, Tall, split
+from sketchls._common import Array, DType, Host, Tall, split
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs, array_costs
 from sketchls._matrices.fold import Stored
 from sketchls._matrices.running import seed_height
+from sketchls._matrices.storage import Storage
 from sketchls._matrices.whole import Whole
 from sketchls._sketches import SignPattern
 
@@ -19,22 +21,44 @@ _SEEDS = 2  # The running factor reflects its first rows. Dividing only as many 
 _RUNS = 16  # A sample in this many runs of consecutive rows still shows a trend along the rows.
 
 
+class Local(Storage[Matrix]):
+    """Rows that this process reads itself. A tall array is a plain array of the back end."""
+
+    def place(self, B: Array) -> Tall:
+        return B
+
+    def align(self, B: Array, dtype: DType) -> Tall:
+        return self.backend.cast(B, dtype)
+
+    def gather(self, B: Tall) -> Array:
+        return B.rows(slice(None)) if isinstance(B, Matrix) else B
+
+    def times(self, B: Tall, factors: Array) -> Tall:
+        return self.gather(B) * factors
+
+    def zeros(self, dtype: DType) -> Tall:
+        return self.backend.zeros((self.height, 1), dtype)
+
+    def beside(self, B: Tall, name: str = "B") -> Matrix:
+        return B if isinstance(B, Matrix) else Dense(self.backend, B, PLAIN)
+
+
 class Dense(Whole):
-    fair_sample = True
     is_array = True
 
-    def __init__(self, backend: Backend, array: Array) -> None:
-        super().__init__(backend, array.shape, backend.floating(array.dtype))
+    def __init__(self, backend: Backend, array: Array, columns: Columns) -> None:
+        storage = Local(backend, array.shape[0], fair_sample=True)
+        super().__init__(storage, array.shape, backend.floating(array.dtype), columns)
         self.array = array
 
     def costs(self, k: int) -> Costs:
         return array_costs(self, k, self.backend.rates_for(self.array))
 
-    def transpose(self) -> Matrix:
-        return type(self)(self.backend, self.array.T)
+    def _transpose(self, columns: Columns) -> Matrix:
+        return type(self)(self.backend, self.array.T, columns)
 
     def cut(self, rows: slice) -> Matrix:
-        part = Dense(self.backend, self.array[rows, :])
+        part = Dense(self.backend, self.array[rows, :], self.columns)
         if self.row_scale is not None:
             part.row_scale = self.row_scale[rows]
         return part
@@ -42,7 +66,7 @@ class Dense(Whole):
     def rows(self, rows: slice) -> Array:
         return self.backend.block(self.array, self.row_scale, rows)
 
-    def columns(self, span: slice) -> Array:
+    def column_block(self, span: slice) -> Array:
         return self.backend.block(self.array[:, span], self.row_scale, slice(None))
 
     def stored_rows(self) -> Stored:
@@ -51,7 +75,7 @@ class Dense(Whole):
     def triangle(self, B: Tall) -> Array:
         m, n = self.shape
         if m <= _SEEDS * seed_height(self.backend, n, n + B.shape[1]):
-            return self.backend.triangle_of(self.rows(slice(None)), self.gather(B))
+            return self.backend.triangle_of(self.rows(slice(None)), self.storage.gather(B))
         return super().triangle(B)
 
     def column_norms(self) -> Host:
@@ -99,7 +123,7 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
     """Return one dense matrix of the rows of these, which are in memory, with their `row_scale` kept apart."""
     backend = parts[0].backend
     rows = backend.xp.concat([part.weighted(None).rows(slice(None)) for part in parts])
-    whole = Dense(backend, rows)
+    whole = Dense(backend, rows, parts[0].columns)
     if parts[0].row_scale is not None:
         whole.row_scale = backend.xp.concat([part.row_scale for part in parts])
     return whole

@@ -22,6 +22,8 @@ _JITTER = 24  # Sums in another order move an entry by a few roundings. That is 
 
 def fingerprint(A: Matrix) -> Array:
     """Return the fingerprint of a matrix in memory, without waiting for its device."""
+    if A.storage.opaque:  # This is one product, where its blocks would take n.
+        return _Fingerprint().add(None, Block(A, None, 0))
     return A.fold(_Fingerprint())
 
 

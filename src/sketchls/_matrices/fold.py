@@ -4,13 +4,11 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from sketchls._backends import Backend
-from sketchls._common import Array
-
-if TYPE_CHECKING:
-    from sketchls._matrices.base import Matrix
+from sketchls._common import Array, DType, Tall
+from sketchls._sketches import Sample
 
 S = TypeVar("S")
 
@@ -24,11 +22,32 @@ class Stored(NamedTuple):
     shift: Array | None = None
 
 
+class Piece(Protocol):
+    """What a fold may ask of some rows in memory. They are a `Matrix`, which explains each of these."""
+
+    backend: Backend
+    shape: tuple[int, int]
+    row_scale: Tall | None
+
+    @property
+    def working(self) -> DType: ...
+    def weighted(self, row_scale: Tall | None) -> Self: ...
+    def cut(self, rows: slice) -> "Piece": ...
+    def rows(self, rows: slice) -> Array: ...
+    def stored_rows(self) -> Stored: ...
+    def ones_column(self) -> Tall: ...
+    def residual(self, X: Array, B: Tall | None) -> Tall: ...
+    def gradient(self, X: Array, B: Tall | None) -> tuple[Array, Array]: ...
+    def normal_equations(self, B: Tall) -> tuple[Array, Array]: ...
+    def single_normal_equations(self, B: Tall) -> tuple[Array, Array]: ...
+    def sketch(self, S: Sample) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Block:
     """Consecutive rows of a problem, in memory on one device."""
 
-    A: "Matrix"
+    A: Piece
     """The rows of A, with their weights. Its own passes run the tuned kernels, and a sparse block stays sparse."""
     B: Array | None
     """The same rows of B, or None if the pass has no B. It may be the caller's memory, and must not be changed."""
@@ -117,7 +136,7 @@ class _Wrapper(Fold[S]):
 class Viewed(_Wrapper[S]):
     """Another fold, which sees a view of each block of A. If the view `copies` its rows, blocks are kept small."""
 
-    def __init__(self, fold: Fold[S], view: Callable[["Matrix"], "Matrix"], *, copies: bool = False) -> None:
+    def __init__(self, fold: Fold[S], view: Callable[[Any], Piece], *, copies: bool = False) -> None:
         super().__init__(fold)
         self._view = view
         self._copies = copies

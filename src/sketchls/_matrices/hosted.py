@@ -14,6 +14,7 @@ from sketchls._matrices.base import Matrix
 from sketchls._matrices.costs import Costs
 from sketchls._matrices.fold import Block, Fold, S, Stored
 from sketchls._matrices.passes import Entry
+from sketchls._matrices.storage import Storage
 from sketchls._sketches import Sample
 
 
@@ -27,30 +28,50 @@ def unhosted(A: Matrix) -> Matrix:
     return A.inner if isinstance(A, Hosted) else A
 
 
+class _OnDevice(Storage[Matrix]):
+    """Another storage, whose tall arrays come from the host and are gathered there."""
+
+    def __init__(self, inner: Storage[Matrix]) -> None:
+        vars(self).update(vars(inner), backend=CPU)  # It has every fact that the other has about reading.
+        self._inner = inner
+
+    @property
+    def local_rows(self) -> int:
+        return self._inner.local_rows
+
+    def adopt(self, values: object) -> Tall | None:
+        return self._inner.adopt(values)
+
+    def place(self, B: Host) -> Tall:
+        return self._inner.place(self._inner.backend.from_host(B))
+
+    def align(self, B: Host, dtype: DType) -> Tall:
+        return self._inner.align(self._inner.backend.from_host(B), dtype)
+
+    def gather(self, B: Tall) -> Host:
+        return self._inner.backend.to_host(self._inner.gather(B))
+
+    def times(self, B: Tall, factors: Host) -> Tall:
+        return self._inner.times(B, self._inner.backend.from_host(factors))
+
+    def zeros(self, dtype: DType) -> Tall:
+        return self._inner.zeros(dtype)
+
+    def beside(self, B: Tall, name: str = "B") -> Matrix:
+        return Hosted(self._inner.beside(B, name))
+
+
 class Hosted(Matrix):
     """Each method is that of `inner`, with an `Array` on the host and a `Tall` on the device. A pass waits once."""
 
     def __init__(self, inner: Matrix) -> None:
-        super().__init__(CPU, inner.shape, inner.dtype)
+        super().__init__(_OnDevice(inner.storage), inner.shape, inner.dtype, inner.columns)
         self.inner = inner
-        self.lead = inner.lead
         self.row_scale = inner.row_scale
-        self.column_noise = inner.column_noise
-        self.fair_sample = inner.fair_sample
-        self.dear_to_read = inner.dear_to_read
-        self.in_chunks = inner.in_chunks
-        self.opaque = inner.opaque
-        self.is_array = False
-        self.by_columns = inner.by_columns
-        self.reduced_from = inner.reduced_from
         self.most_rows = inner.most_rows
         self._upload = inner.backend.from_host
         self._download = inner.backend.to_host
         self._download_pair = inner.backend.pair_to_host
-
-    @property
-    def local_rows(self) -> int:
-        return self.inner.local_rows
 
     @property
     def stored(self) -> int:
@@ -63,9 +84,6 @@ class Hosted(Matrix):
 
     def weighted(self, row_scale: Tall | None) -> Self:
         return type(self)(self.inner.weighted(row_scale))
-
-    def transpose(self) -> Matrix:
-        return hosted(self.inner.transpose())
 
     def part(self, index: int, count: int) -> Matrix:
         return Hosted(self.inner.part(index, count))
@@ -90,37 +108,13 @@ class Hosted(Matrix):
     def column_spans(self) -> list[slice]:
         return self.inner.column_spans()
 
-    def columns(self, span: slice) -> Host:
-        return self._download(self.inner.columns(span))
+    def column_block(self, span: slice) -> Host:
+        return self._download(self.inner.column_block(span))
 
     # Arrays as tall as A
 
     def can_hold(self, k: int) -> bool:
         return self.inner.can_hold(k)
-
-    def adopt(self, values: object) -> Tall | None:
-        return self.inner.adopt(values)
-
-    def place(self, B: Host) -> Tall:
-        return self.inner.place(self._upload(B))
-
-    def align(self, B: Host, dtype: DType) -> Tall:
-        return self.inner.align(self._upload(B), dtype)
-
-    def gather(self, B: Tall) -> Host:
-        return self._download(self.inner.gather(B))
-
-    def times(self, B: Tall, factors: Host) -> Tall:
-        return self.inner.times(B, self._upload(factors))
-
-    def zero_column(self) -> Tall:
-        return self.inner.zero_column()
-
-    def ones_column(self) -> Tall:
-        return self.inner.ones_column()
-
-    def beside(self, B: Tall, name: str = "B") -> Matrix:
-        return Hosted(self.inner.beside(B, name))
 
     # The walk over the rows. Its blocks are on the device, and its results stay as they are made.
 

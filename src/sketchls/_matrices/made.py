@@ -7,8 +7,9 @@ from dataclasses import replace
 from sketchls._backends import Backend, CpuBackend, backend_of
 from sketchls._common import Array, DType, split
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs, dense_bytes, dense_costs
-from sketchls._matrices.dense import Dense, runs, stacked
+from sketchls._matrices.dense import Dense, Local, runs, stacked
 from sketchls._matrices.fingerprints import Watch
 from sketchls._matrices.passes import Entry
 from sketchls._matrices.streamed import MOST_SKETCH_BYTES, PIECE_ROWS_PER_COLUMN, Streamed
@@ -40,21 +41,20 @@ class Made(Streamed):
     error for an entry of a piece that is not finite.
     """
 
-    fair_sample = False
-    dear_to_read = True
-
     def __init__(
         self,
         backend: Backend,
         shape: tuple[int, int],
         dtype: DType,
+        columns: Columns,
         *,
         make: Callable[[slice], Array],
         kept: list[tuple[slice, Array]],
         watch: Watch,
         refuse: Callable[[slice, Entry], None],
     ) -> None:
-        super().__init__(backend, shape, dtype, _piece_height(backend, *shape), watch)
+        storage = Local(backend, shape[0], dear_to_read=True)
+        super().__init__(storage, shape, dtype, columns, _piece_height(backend, *shape), watch)
         self._make = make
         self._refuse = refuse
         self._kept = kept
@@ -63,10 +63,10 @@ class Made(Streamed):
     def costs(self, k: int) -> Costs:
         return read_twice(dense_costs(self, k), _MAKING * self.stored)
 
-    def transpose(self) -> Matrix:
-        return self.held().transpose()
+    def _transpose(self, columns: Columns) -> Matrix:
+        return Dense(self.backend, self.held().array.T, columns)
 
-    def held(self) -> Matrix:
+    def held(self) -> Dense:
         """Return the whole matrix in memory, without the `row_scale`."""
         m, n = self.shape
         self.backend.require_memory(
@@ -78,7 +78,7 @@ class Made(Streamed):
         for _reading in range(2):  # Only a second reading shows that the rows repeat.
             for start, piece in self._pieces():
                 whole[start : start + piece.shape[0], :] = piece.stored_rows().entries
-        return Dense(self.backend, whole)
+        return Dense(self.backend, whole, self.columns)
 
     def cut(self, rows: slice) -> Matrix:
         start, stop, step = rows.indices(self.shape[0])
@@ -91,7 +91,8 @@ class Made(Streamed):
         """The sample has at most the rows that were kept."""
         kept_rows = sum(block.shape[0] for _, block in self._kept)
         every = slice(None, None, max(kept_rows // count, 1))
-        return stacked([self._with_scale(Dense(self.backend, block), run).cut(every) for run, block in self._kept])
+        pieces = [self._with_scale(Dense(self.backend, block, self.columns), run) for run, block in self._kept]
+        return stacked([piece.cut(every) for piece in pieces])
 
     def _spans(self) -> list[slice]:
         sampled = [run for run, _ in self._kept]

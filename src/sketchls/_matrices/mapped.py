@@ -10,7 +10,8 @@ from numpy.lib.array_utils import byte_bounds
 from sketchls._backends import CPU, CpuBackend
 from sketchls._common import Array, Host
 from sketchls._matrices.base import Matrix
-from sketchls._matrices.dense import runs, stacked
+from sketchls._matrices.columns import Columns
+from sketchls._matrices.dense import Local, runs, stacked
 from sketchls._matrices.streamed import PIECE_ROWS_PER_COLUMN, Streamed, file_watch
 
 _WINDOW = 2**27  # The bytes of A in use at a time, while as many again are on their way.
@@ -28,18 +29,19 @@ def mapping_of(array: Array) -> mmap.mmap | None:
 class Mapped(Streamed):
     """Passes slide a window down the rows, so they read the file in order: once through, or along each column."""
 
-    def __init__(self, array: Host, name: str, *, transposed: bool = False) -> None:
+    def __init__(self, array: Host, columns: Columns, name: str, *, transposed: bool = False) -> None:
         """`transposed` says that the array is the transpose of the one that the caller knows by this name."""
         row_bytes = max(array[:1].nbytes, 1)
         height = max(_WINDOW // row_bytes, PIECE_ROWS_PER_COLUMN * array.shape[1])
         watch = file_watch(name, transposed=transposed)
-        super().__init__(CpuBackend(shape=array.shape), array.shape, CPU.floating(array.dtype), height, watch)
+        storage = Local(CpuBackend(shape=array.shape), len(array), fair_sample=True)
+        super().__init__(storage, array.shape, CPU.floating(array.dtype), columns, height, watch)
         self._array = array
         self._name = name
         self._transposed = transposed
 
-    def transpose(self) -> Matrix:
-        return Mapped(self._array.T, self._name, transposed=not self._transposed)
+    def _transpose(self, columns: Columns) -> Matrix:
+        return Mapped(self._array.T, columns, self._name, transposed=not self._transposed)
 
     def sampled(self, count: int) -> Matrix:
         spans = runs(self.shape[0], count)

@@ -9,8 +9,9 @@ import numpy as np
 from sketchls._backends import Backend
 from sketchls._common import Array, DType, Tall, split
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs, dense_costs
-from sketchls._matrices.dense import Dense
+from sketchls._matrices.dense import Dense, Local
 from sketchls._matrices.whole import Whole
 from sketchls._sketches import SignPattern
 
@@ -28,18 +29,21 @@ _ADJOINT_TOLERANCE = 1e-3  # Products in single precision pass, and a wrong adjo
 class Operator(Whole):
     """Everything is built from groups of columns, A times columns of the identity, of which one is held at a time."""
 
-    by_columns = True
-    opaque = True
-
     def __init__(
-        self, backend: Backend, shape: tuple[int, int], dtype: DType, forward: Product, adjoint: Product
+        self,
+        backend: Backend,
+        shape: tuple[int, int],
+        dtype: DType,
+        columns: Columns,
+        forward: Product,
+        adjoint: Product,
     ) -> None:
-        super().__init__(backend, shape, dtype)
+        super().__init__(Local(backend, shape[0], by_columns=True, opaque=True), shape, dtype, columns)
         self._forward = forward
         self._adjoint = adjoint
 
     @classmethod
-    def checked(cls, backend: Backend, A: Any, name: str) -> "Operator":
+    def checked(cls, backend: Backend, A: Any, columns: Columns, name: str) -> "Operator":
         """Return the caller's operator as a `Matrix`, once its adjoint has passed a test."""
         m, n = map(int, A.shape)
         dtype = backend.floating(np.dtype(A.dtype))
@@ -48,7 +52,7 @@ class Operator(Whole):
         if m and n:
             with backend.context():
                 _check_adjoint(backend, forward, adjoint, _probe(backend, n, dtype), name)
-        return cls(backend, (m, n), dtype, forward, adjoint)
+        return cls(backend, (m, n), dtype, columns, forward, adjoint)
 
     @property
     def stored(self) -> int:
@@ -71,14 +75,15 @@ class Operator(Whole):
             sketch_bytes=_SKETCH_BLOCKS * backend.block_elements * itemsize,
         )
 
-    def transpose(self) -> Matrix:
+    def _transpose(self, columns: Columns) -> Matrix:
         conj = self.backend.conj
 
         def conjugated(product: Product) -> Product:
             return lambda X: conj(product(conj(X)))
 
         m, n = self.shape
-        return Operator(self.backend, (n, m), self.dtype, conjugated(self._adjoint), conjugated(self._forward))
+        products = conjugated(self._adjoint), conjugated(self._forward)
+        return Operator(self.backend, (n, m), self.dtype, columns, *products)
 
     def cut(self, rows: slice) -> Matrix:
         """However few the rows, this takes n products."""
@@ -87,8 +92,8 @@ class Operator(Whole):
         panel = self.backend.zeros((n, height), self.working).T
         unweighted = self.weighted(None)
         for span in self.column_spans():
-            panel[:, span] = unweighted.columns(span)[rows]
-        part = Dense(self.backend, panel)
+            panel[:, span] = unweighted.column_block(span)[rows]
+        part = Dense(self.backend, panel, self.columns)
         return part if self.row_scale is None else part.weighted(self.row_scale[rows])
 
     def find_nonfinite(self) -> None:
@@ -123,11 +128,11 @@ class Operator(Whole):
         return self._adjoint(self._scaled(R)), R
 
     def _normal_equations(self, B: Array) -> tuple[Array, Array]:
-        parts = [self._adjoint(self._scaled(self.columns(span))) for span in self.column_spans()]
+        parts = [self._adjoint(self._scaled(self.column_block(span))) for span in self.column_spans()]
         return self.backend.xp.concat(parts, axis=1), self._adjoint(self._scaled(B))
 
     def _sparse_sign(self, S: SignPattern) -> Array:
-        parts = [self.backend.sparse_sign(self.columns(span), None, S) for span in self.column_spans()]
+        parts = [self.backend.sparse_sign(self.column_block(span), None, S) for span in self.column_spans()]
         return self.backend.xp.concat(parts, axis=1)
 
 

@@ -7,10 +7,11 @@ from typing import TypeAlias
 import numpy as np
 
 from sketchls._backends import Backend, backend_of
-from sketchls._backends.division import shifted_after_ones
+from sketchls._backends.division import Batch, shifted_after_ones
 from sketchls._backends.exact import ExactGradient
 from sketchls._common import Array, add_pairs
 from sketchls._matrices.fold import Block, Fold, S, rows_in_block
+from sketchls._matrices.running import RunningFactor, batch_height
 from sketchls._sketches import GaussianSample, SignPattern
 
 Pair: TypeAlias = tuple[Array, Array]
@@ -124,7 +125,32 @@ class Sketching(_Blockwise[Array]):
         return upper
 
 
-class ColumnNorms(_Blockwise[Array]):
+class Factoring(Fold[RunningFactor]):
+    """The pass whose result gives [R QᴴB] and the residual norms. It needs a B, in whose type it works."""
+
+    in_order = True
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+
+    def most_rows(self, backend: Backend, width: int) -> int | None:
+        return batch_height(backend, self._columns, width)
+
+    def add(self, state: RunningFactor | None, block: Block) -> RunningFactor:
+        assert block.B is not None
+        factor = RunningFactor() if state is None else state
+        A, scale, shift = block.stored()
+        return factor.add(block.backend, Batch(A, block.B, scale, shift=shift), block.B.dtype)
+
+    def merge(self, upper: RunningFactor, lower: RunningFactor) -> RunningFactor:
+        if not upper.rows:
+            return lower
+        backend = backend_of(upper.example)
+        with backend.context():  # This may run on a worker, outside any solve.
+            return upper.merge(backend, lower)
+
+
+class Norms(_Blockwise[Array]):
     """The norm of each column, for entries of any size."""
 
     def most_rows(self, backend: Backend, width: int) -> int | None:

@@ -9,8 +9,9 @@ import numpy as np
 from sketchls._backends import Backend
 from sketchls._common import Array, Host, cached, split
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs, dense_costs
-from sketchls._matrices.dense import runs, stacked
+from sketchls._matrices.dense import Local, runs, stacked
 from sketchls._matrices.passes import Entry
 from sketchls._matrices.whole import Whole
 from sketchls._sketches import SignPattern
@@ -33,7 +34,7 @@ class CsrPasses(Protocol):
     def csr_sparse_sign(self, A: Any, s: Array | None, S: SignPattern) -> Array: ...
 
 
-class _Storage:
+class _Formats:
     """The caller's matrix, and its CSR form. That is made on first use, and all weighted views share it."""
 
     def __init__(self, passes: CsrPasses, given: Any) -> None:
@@ -48,26 +49,26 @@ class _Storage:
 class Sparse(Whole):
     """Passes run on CSR. Another format is converted on first use, so a wide CSC matrix never is."""
 
-    def __init__(self, backend: Backend, matrix: Any) -> None:
+    def __init__(self, backend: Backend, matrix: Any, columns: Columns) -> None:
         m, n = map(int, matrix.shape)
-        super().__init__(backend, (m, n), backend.floating(matrix.dtype))
+        super().__init__(Local(backend, m), (m, n), backend.floating(matrix.dtype), columns)
         self._passes = cast(CsrPasses, backend)
-        self._storage = _Storage(self._passes, matrix)
+        self._formats = _Formats(self._passes, matrix)
         self.most_rows = backend.block_elements * m // max(self.stored, 1) + 1  # SciPy copies the rows that are cut.
 
     @classmethod
-    def checked(cls, backend: Backend, matrix: Any, name: str) -> "Sparse":
+    def checked(cls, backend: Backend, matrix: Any, columns: Columns, name: str) -> "Sparse":
         """Return the caller's matrix as a `Matrix`. Kernels trust the index arrays, but a caller can fill those."""
         with backend.context():
             if matrix.format not in ("csr", "csc", "bsr", "coo"):
                 matrix = matrix.tocsr()
             if flaw := _flaw(backend, matrix):
                 raise ValueError(f"{name} is a malformed {matrix.format.upper()} matrix: {flaw}. Build it again.")
-        return cls(backend, matrix)
+        return cls(backend, matrix, columns)
 
     @property
     def stored(self) -> int:
-        return int(self._storage.given.nnz)
+        return int(self._formats.given.nnz)
 
     def costs(self, k: int) -> Costs:
         backend = self.backend
@@ -84,24 +85,24 @@ class Sparse(Whole):
             column_norms=2 * sweep if backend.xp is np else math.inf,
         )
 
-    def transpose(self) -> Matrix:
+    def _transpose(self, columns: Columns) -> Matrix:
         with self.backend.context():
-            return Sparse(self.backend, self._passes.sparse_transpose(self._storage.given))
+            return Sparse(self.backend, self._passes.sparse_transpose(self._formats.given), columns)
 
     def cut(self, rows: slice) -> Matrix:
         """The rows must be consecutive."""
         start, stop, _ = rows.indices(self.shape[0])
         if stop - start == self.shape[0]:
             return self
-        A = self._storage.csr
+        A = self._formats.csr
         starts = A.indptr[start : stop + 1]
         first, last = self.backend.to_host(starts[:: max(stop - start, 1)])[[0, -1]].tolist()
         arrays = A.data[first:last], A.indices[first:last], starts - first
-        part = Sparse(self.backend, type(A)(arrays, shape=(stop - start, self.shape[1])))
+        part = Sparse(self.backend, type(A)(arrays, shape=(stop - start, self.shape[1])), self.columns)
         return part if self.row_scale is None else part.weighted(self.row_scale[rows])
 
     def rows(self, rows: slice) -> Array:
-        return self._passes.csr_block(self._storage.csr, self.row_scale, rows)
+        return self._passes.csr_block(self._formats.csr, self.row_scale, rows)
 
     def sampled(self, count: int) -> Matrix:
         return stacked([self.cut(rows) for rows in runs(self.shape[0], count)])
@@ -110,7 +111,7 @@ class Sparse(Whole):
         """Repeated entries count apart, and squares must be in range. That is enough for scaling."""
         if self.backend.xp is not np:
             return super().column_norms()
-        A = self._storage.csr
+        A = self._formats.csr
         m, n = self.shape
         squares = np.zeros(n)
         for rows in split(m, _NORM_ROWS):
@@ -123,7 +124,7 @@ class Sparse(Whole):
         return np.sqrt(squares)
 
     def find_nonfinite(self) -> Entry | None:
-        A = self._storage.csr
+        A = self._formats.csr
         xp = self.backend.xp
         to_host = self.backend.to_host
         finite = xp.isfinite(A.data[: A.nnz])
@@ -134,22 +135,22 @@ class Sparse(Whole):
         return int(row), int(to_host(A.indices[first])), to_host(A.data[first]).item()
 
     def _residual(self, X: Array, B: Array | None) -> Array:
-        return self._passes.csr_residual(self._storage.csr, self.row_scale, X, B)
+        return self._passes.csr_residual(self._formats.csr, self.row_scale, X, B)
 
     def _gradient(self, X: Array, B: Array | None) -> tuple[Array, Array]:
-        return self._passes.csr_gradient(self._storage.csr, self.row_scale, X, B)
+        return self._passes.csr_gradient(self._formats.csr, self.row_scale, X, B)
 
     def _normal_equations(self, B: Array) -> tuple[Array, Array]:
-        return self._passes.csr_normal_equations(self._storage.csr, self.row_scale, B)
+        return self._passes.csr_normal_equations(self._formats.csr, self.row_scale, B)
 
     def _sparse_sign(self, S: SignPattern) -> Array:
-        return self._passes.csr_sparse_sign(self._storage.csr, self.row_scale, S)
+        return self._passes.csr_sparse_sign(self._formats.csr, self.row_scale, S)
 
     @cached
     def _pairs(self) -> float:
         """An estimate of the sum of the rows' squared lengths, which is the work in a Gram matrix."""
         m = self.shape[0]
-        starts = self._storage.csr.indptr
+        starts = self._formats.csr.indptr
         step = m // _MEASURED_ROWS | 1  # An odd step does not fall in with rows that alternate.
         lengths = self.backend.to_host(starts[1::step] - starts[:-1:step]).astype(float)
         if_equal = self.stored**2 / m

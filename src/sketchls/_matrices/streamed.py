@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sketchls._backends import CPU, Backend, CpuBackend
+from sketchls._backends import CPU, CpuBackend
 from sketchls._common import Array, DType, split
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs, dense_bytes, dense_costs
-from sketchls._matrices.dense import Dense, stacked
+from sketchls._matrices.dense import Dense, Local, stacked
 from sketchls._matrices.fingerprints import Watch
 
 PIECE_ROWS_PER_COLUMN = 4
@@ -30,10 +31,10 @@ _CHUNK_ROW = 2**28  # The most bytes to hold so that no chunk of a dataset is re
 class Streamed(Matrix):
     """Every pass fetches the same pieces, holds one at a time, and checks that each is what it was before."""
 
-    fair_sample = True
-
-    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, height: int, watch: Watch) -> None:
-        super().__init__(backend, shape, dtype)
+    def __init__(
+        self, storage: Local, shape: tuple[int, int], dtype: DType, columns: Columns, height: int, watch: Watch
+    ) -> None:
+        super().__init__(storage, shape, dtype, columns)
         self._height = height
         self._watch = watch
 
@@ -47,7 +48,7 @@ class Streamed(Matrix):
         return replace(costs, sketch_bytes=min(_SKETCH_SHARE * size, MOST_SKETCH_BYTES))
 
     def cut(self, rows: slice) -> Matrix:
-        return self._with_scale(Dense(self.backend, self._fetch(rows)), rows)
+        return self._with_scale(Dense(self.backend, self._fetch(rows), self.columns), rows)
 
     def _spans(self) -> list[slice]:
         """Return the rows of each piece."""
@@ -64,7 +65,7 @@ class Streamed(Matrix):
         """
         unchecked = []
         for rows in spans:
-            piece = Dense(self.backend, self._fetch(rows))
+            piece = Dense(self.backend, self._fetch(rows), self.columns)
             first = self._watch.record(rows, piece)
             if first is not None:
                 self._inspect(rows, piece, first)
@@ -98,7 +99,9 @@ def _file_has_changed(name: str, transposed: bool, rows: slice, column: int) -> 
 class Dataset(Streamed):
     """An array on disk that is read by slicing, as those of h5py and zarr are. Pieces are made of whole chunks."""
 
-    def __init__(self, source: Any, chunks: tuple[int, ...] | None, name: str, *, transposed: bool = False) -> None:
+    def __init__(
+        self, source: Any, chunks: tuple[int, ...] | None, columns: Columns, name: str, *, transposed: bool = False
+    ) -> None:
         m, n = source.shape[::-1] if transposed else source.shape
         row_bytes = max(n, 1) * source.dtype.itemsize
         chunk_rows = chunks[transposed] if chunks else 1
@@ -106,14 +109,15 @@ class Dataset(Streamed):
         wanted = max(_BLOCK // row_bytes, PIECE_ROWS_PER_COLUMN * n)
         height = max(wanted // step, 1) * step
         watch = file_watch(name, transposed=transposed)
-        super().__init__(CpuBackend(shape=(m, n)), (m, n), CPU.floating(source.dtype), height, watch)
+        storage = Local(CpuBackend(shape=(m, n)), m, fair_sample=True)
+        super().__init__(storage, (m, n), CPU.floating(source.dtype), columns, height, watch)
         self._source = source
         self._chunks = chunks
         self._name = name
         self._transposed = transposed
 
-    def transpose(self) -> Matrix:
-        return Dataset(self._source, self._chunks, self._name, transposed=not self._transposed)
+    def _transpose(self, columns: Columns) -> Matrix:
+        return Dataset(self._source, self._chunks, columns, self._name, transposed=not self._transposed)
 
     def sampled(self, count: int) -> Matrix:
         """The sample is the first rows and the last, since one row costs as much as its whole chunk."""

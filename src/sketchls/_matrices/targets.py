@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from sketchls._common import Array, DType, Host, Tall
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import PLAIN
 from sketchls._matrices.dense import Dense
 from sketchls._matrices.fold import Block, Stored
 from sketchls._matrices.views import ByParts
@@ -39,7 +40,7 @@ class Preparation:
             B = B * part.row_scale[:, None]
         if self.weighted_unit is not None:
             B = B / backend.from_host(self.weighted_unit)
-        return Dense(backend, B)
+        return Dense(backend, B, PLAIN)
 
     def for_columns(self, span: slice) -> "Preparation":
         """Return the steps for these columns alone."""
@@ -57,7 +58,7 @@ class Targets(ByParts):
 
     def __init__(self, source: Matrix, preparation: Preparation) -> None:
         """The source is b with A's row scale."""
-        super().__init__(source, source.shape[1], preparation)
+        super().__init__(source, source.shape[1], PLAIN, preparation)
         self.dtype = preparation.dtype
         self.preparation = preparation
         self.is_array = preparation.only_converts(source)
@@ -65,10 +66,10 @@ class Targets(ByParts):
     def stored_rows(self) -> Stored:
         return self.inner.stored_rows() if self.is_array else super().stored_rows()
 
-    def columns(self, span: slice) -> Array:
-        part = Dense(self.backend, self.inner.weighted(None).columns(span))
+    def column_block(self, span: slice) -> Array:
+        part = Dense(self.backend, self.inner.weighted(None).column_block(span), PLAIN)
         if self.row_scale is not None:
-            part.row_scale = self.gather(self.row_scale)
+            part.row_scale = self.storage.gather(self.row_scale)
         return self.preparation.for_columns(span)(part).rows(slice(None))
 
 

@@ -6,10 +6,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
-from sketchls._common import Array, DType, Tall
+from sketchls._common import Array, Tall
 from sketchls._matrices.base import Matrix
+from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs
 from sketchls._matrices.fold import Block, Fold, S, Viewed
 from sketchls._matrices.passes import Entry
@@ -28,21 +29,14 @@ class View(Matrix):
     copies = False
     """Whether the `viewer` copies much of the rows that it is given."""
 
-    def __init__(self, inner: Matrix, width: int) -> None:
-        super().__init__(inner.backend, (inner.shape[0], width), inner.dtype)
+    def __init__(self, inner: Matrix, width: int, columns: Columns) -> None:
+        super().__init__(inner.storage, (inner.shape[0], width), inner.dtype, columns)
         self.inner = inner
         self.row_scale = inner.row_scale
-        self.dear_to_read = inner.dear_to_read
-        self.in_chunks = inner.in_chunks
-        self.opaque = inner.opaque
 
     @abstractmethod
     def viewer(self) -> Viewer:
         """Return the function that takes this view of some rows. It must not refer to `inner`."""
-
-    @property
-    def local_rows(self) -> int:
-        return self.inner.local_rows
 
     @property
     def stored(self) -> int:
@@ -62,24 +56,6 @@ class View(Matrix):
     def sampled(self, count: int) -> Matrix:
         return self.viewer()(self.inner.sampled(count))
 
-    def place(self, B: Array) -> Tall:
-        return self.inner.place(B)
-
-    def align(self, B: Array, dtype: DType) -> Tall:
-        return self.inner.align(B, dtype)
-
-    def gather(self, B: Tall) -> Array:
-        return self.inner.gather(B)
-
-    def times(self, B: Tall, factors: Array) -> Tall:
-        return self.inner.times(B, factors)
-
-    def zero_column(self) -> Tall:
-        return self.inner.zero_column()
-
-    def beside(self, B: Tall, name: str = "B") -> Matrix:
-        return self.inner.beside(B, name)
-
     def fold(self, fold: Fold[S], B: Tall | None = None) -> S:
         return self.inner.fold(Viewed(fold, self.viewer(), copies=self.copies), B)
 
@@ -91,15 +67,14 @@ class View(Matrix):
 
 
 def _of_view(function: Callable[[Block], Array], viewer: Viewer, block: Block) -> Array:
-    return function(replace(block, A=viewer(block.A)))
+    return function(replace(block, A=viewer(cast(Matrix, block.A))))
 
 
 class ByParts(View):
     """A view that is taken of one block at a time, so that what it copies is never as tall as A."""
 
-    def __init__(self, inner: Matrix, width: int, viewer: Viewer, *, copies: bool = True) -> None:
-        super().__init__(inner, width)
-        self.fair_sample = inner.fair_sample
+    def __init__(self, inner: Matrix, width: int, columns: Columns, viewer: Viewer, *, copies: bool = True) -> None:
+        super().__init__(inner, width, columns)
         self.copies = copies
         self._viewer = viewer
 
@@ -120,14 +95,14 @@ class MixedColumns(View):
 
     def viewer(self) -> Viewer:
         detached = copy.copy(self)
-        del detached.inner
+        del detached.inner, detached.storage
         detached.row_scale = None
         return detached.over
 
     def over(self, rows: Matrix) -> Matrix:
         """Return the same view of other rows."""
         view = copy.copy(self)
-        View.__init__(view, rows, self.shape[1])
+        View.__init__(view, rows, self.shape[1], self.columns)
         return view
 
     def rows(self, rows: slice) -> Array:
@@ -161,7 +136,7 @@ class ScaledColumns(MixedColumns):
     """A·diag(scale). The weights on a wide matrix's rows take this form on its transpose."""
 
     def __init__(self, inner: Matrix, scale: Array) -> None:
-        super().__init__(inner, inner.shape[1])
+        super().__init__(inner, inner.shape[1], inner.columns)
         self._scale = scale
 
     def spread(self, X: Array) -> Array:

@@ -48,7 +48,7 @@ class Whole(Matrix):
 
     def residual(self, X: Array, B: Tall | None) -> Tall:
         if isinstance(B, Matrix):
-            B = self.gather(B)  # The result is as large.
+            B = self.storage.gather(B)  # The result is as large.
         if X.dtype == self.working:
             return self._residual(X, B)
         R = self._residual(*self._apart(X, B))
@@ -59,17 +59,17 @@ class Whole(Matrix):
         if (entries := self._unconverted(B)) is not None:
             return self._gradient(X, entries)
         if not self._takes_at_once(B, k):
-            return self._gradient_by_columns(X, B) if self.by_columns else super().gradient(X, B)
+            return self._gradient_by_columns(X, B) if self.storage.by_columns else super().gradient(X, B)
         if X.dtype == self.working:
             return self._gradient(X, B)
-        if not self.can_hold(k) and not self.by_columns:
+        if not self.can_hold(k) and not self.storage.by_columns:
             return super().gradient(X, B)  # Taking B apart copies it.
         G, squares = self._gradient(*self._apart(X, B))
         return _joined(self.backend, G), squares[:k] + squares[k:]
 
     def gradient_and_residual(self, X: Array, B: Tall | None) -> tuple[Array, Tall]:
         if isinstance(B, Matrix):
-            B = self.gather(B)
+            B = self.storage.gather(B)
         if X.dtype == self.working:
             return self._gradient_and_residual(X, B)
         G, R = self._gradient_and_residual(*self._apart(X, B))
@@ -86,7 +86,7 @@ class Whole(Matrix):
             if self.can_hold(k):
                 G, H = self._normal_equations(*self._apart(B))
                 return self.backend.cast(G, B.dtype), _joined(self.backend, H)
-        if not self.by_columns and _SPARSE * self.stored > m * n:
+        if not self.storage.by_columns and _SPARSE * self.stored > m * n:
             return super().normal_equations(B)
         # An n×n result for each block would cost more than the block does, so AᴴA gets a pass of its own.
         G, _ = self._normal_equations(self.zero_column())
@@ -106,11 +106,11 @@ class Whole(Matrix):
 
     def _gradient_by_columns(self, X: Array, B: Tall | None) -> tuple[Array, Array]:
         xp = self.backend.xp
-        targets = None if B is None else self.beside(B)
+        targets = None if B is None else self.storage.beside(B)
         gradients = []
         squares = []
         for span in self.backend.spans(X.shape[1], self.shape[0]):  # Each group is within `can_hold`.
-            group = None if targets is None else targets.columns(span)
+            group = None if targets is None else targets.column_block(span)
             G, group_squares = self.gradient(X[:, span], group)
             gradients.append(G)
             squares.append(group_squares)

@@ -28,11 +28,11 @@ def _explicit(problem: Problem) -> Problem:
     dtype = M.R.dtype
     beside_rows = M.beside_rows()
     beside_rows.backend.require_memory(
-        2 * A.local_rows * M.width * backend.itemsize(dtype),
+        2 * A.storage.local_rows * M.width * backend.itemsize(dtype),
         "Forming the preconditioned matrix",
         'method="spir" is as accurate and forms nothing as large as A.',
     )
-    AM = A.beside(A.map_rows(lambda block: _rows_times(beside_rows, block.dense())))
+    AM = A.storage.beside(A.map_rows(lambda block: _rows_times(beside_rows, block.dense())))
     LM = None
     if problem.penalty is not None:
         LM = Penalty(backend, _rows_times(M, problem.penalty.dense(dtype)))

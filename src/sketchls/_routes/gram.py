@@ -61,4 +61,4 @@ def _from_sums(G: Array, H: Array, problem: Problem, x: Array, monitor: Monitor)
 def _sums_suffice(A: Matrix, u: float, cond: float) -> bool:
     """Return whether the rounding in AᴴA moves x less than QR would in precision u: κ²u_sums against κu/√m."""
     u_sums = _SUM_ROUNDINGS * A.backend.roundoff(A.backend.real)
-    return not A.opaque and cond * u_sums <= u / math.sqrt(A.shape[0])
+    return not A.storage.opaque and cond * u_sums <= u / math.sqrt(A.shape[0])

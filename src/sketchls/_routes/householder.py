@@ -42,7 +42,7 @@ class Householder(Route):
         starts_from_QR = reduced_B is not None
         if starts_from_QR and self.is_small:
             return _until_certified
-        if starts_from_QR and reduction.A.dear_to_read:
+        if starts_from_QR and reduction.A.storage.dear_to_read:
             return _within_one_pass
         return corrections
 

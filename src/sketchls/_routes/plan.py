@@ -68,7 +68,7 @@ class Plan:
         """A sample of the rows, if a route that failed would waste far more than the sample costs."""
         m, n = self.A.shape
         # A GPU would stand idle while the host studied the sample.
-        if self.backend.is_accelerator or not self.A.fair_sample:
+        if self.backend.is_accelerator or not self.A.storage.fair_sample:
             return None
         if m < _PREVIEW_ROWS_PER_COLUMN * n or m * n <= _PREVIEW_ENTRIES:
             return None

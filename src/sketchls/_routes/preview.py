@@ -8,7 +8,7 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._common import GramTooCoarse, OutOfRange, cached
 from sketchls._factor import GRAM_LIMIT, GramMatrix, Penalty, Triangle
-from sketchls._matrices import Dense, Matrix
+from sketchls._matrices import PLAIN, Dense, Matrix
 
 _SPARE_ROWS = 100  # Beyond 2n, so that a sample of a narrow matrix has a steady least singular value too.
 _SHARE = 400  # A very tall matrix can afford a sample of one row in this many,
@@ -80,7 +80,7 @@ class Preview:
         count, n = rows.shape
         if self._is_rare.any():
             rows = np.vstack([rows * ~self._is_rare, np.diag(self._is_rare)[self._is_rare]])
-        sample = Dense(backend, backend.from_host(rows))
+        sample = Dense(backend, backend.from_host(rows), PLAIN)
         penalty = self._penalty
         dtype = sample.working
         if penalty is not None:

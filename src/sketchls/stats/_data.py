@@ -27,7 +27,7 @@ def checked(X: Any, y: Any, intercept: bool, weights: Any, rng: Seed) -> tuple[F
                 f"X has shape {A.shape} and y {(A.shape[0], *rhs.shape)}. Pass at least one column "
                 "of each, and at least one row, or two with an intercept."
             )
-        if weights is not None and not A.beside(A.ones_column()).column_norms()[0]:
+        if weights is not None and not A.storage.beside(A.ones_column()).column_norms()[0]:
             raise ValueError("weights is all zero. Give some rows a positive weight.")
     return fitter, rhs
 
@@ -36,7 +36,7 @@ def root_weights(A: Matrix) -> Host:
     """Return what each row has been multiplied by."""
     if A.row_scale is None:
         return np.broadcast_to(1.0, A.shape[:1])
-    return A.backend.to_host(A.gather(A.row_scale))
+    return A.backend.to_host(A.storage.gather(A.row_scale))
 
 
 def result_type(rhs: RightHandSide) -> type[np.floating[Any]]:

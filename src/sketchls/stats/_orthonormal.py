@@ -12,7 +12,7 @@ from sketchls._common import Array, Host, Tall
 from sketchls._factor import Preconditioner, Rank
 from sketchls._fit.fit import Fit
 from sketchls._fit.system import Factored, System
-from sketchls._matrices import Block, Dense, Matrix
+from sketchls._matrices import PLAIN, Block, Dense, Matrix
 from sketchls._solver import heavy_rows
 from sketchls._solver.heavy_rows import Levels
 
@@ -68,7 +68,7 @@ class Orthonormal:
     def with_rows(self, Q: Host, z: Host) -> "Orthonormal":
         """Return a basis that was derived from this one, and whose rows are at hand."""
         width = Q.shape[1]
-        return Orthonormal(Dense(CPU, Q), np.ones(width), None, np.eye(width), z, self.rank, self.rounding)
+        return Orthonormal(Dense(CPU, Q, PLAIN), np.ones(width), None, np.eye(width), z, self.rank, self.rounding)
 
     @property
     def width(self) -> int:

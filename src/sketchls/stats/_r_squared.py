@@ -24,7 +24,7 @@ def r_squared(system: TallSystem, Q: Orthonormal, B: Tall, misfit: float) -> flo
     A = system.A
     if system.has_intercept or _makes_constant(Q):
         B = less_mean(A, B)
-    return explained_share(misfit, float(A.beside(B).column_norms()[0]))
+    return explained_share(misfit, float(A.storage.beside(B).column_norms()[0]))
 
 
 def explained_share(misfit: float, total: float) -> float:
@@ -43,7 +43,7 @@ def _makes_constant(Q: Orthonormal) -> bool:
     gradient, squares = backend.pair_to_host(*A.gradient(backend.from_host(guess), ones))
     # The best fit would take this much more from the guess's squared residual.
     gain = CPU.squares(Q.unknowns(np.eye(Q.width)).T @ gradient)
-    return bool(squares[0] - gain[0] <= (CONSTANT_MISFIT * A.beside(ones).column_norms()[0]) ** 2)
+    return bool(squares[0] - gain[0] <= (CONSTANT_MISFIT * A.storage.beside(ones).column_norms()[0]) ** 2)
 
 
 def _constant_in_sample(Q: Orthonormal) -> Host | None:

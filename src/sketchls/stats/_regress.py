@@ -191,7 +191,7 @@ def _leverage_of(Q: Orthonormal, dtype: DType, restore: Restore) -> Callable[[],
 
     def leverage() -> Array:
         with A.backend.context():
-            column = A.gather(A.map_rows(partial(_leverage_of_block, Q.rows())))
+            column = A.storage.gather(A.map_rows(partial(_leverage_of_block, Q.rows())))
             return restore(A.backend.cast(column[:, 0], dtype))
 
     return leverage

@@ -85,7 +85,7 @@ class _WideFits(RidgeFits):
         k = self._z.shape[1]
         for group in split(len(roots), max(_COLUMNS_IN_A_PASS // k, 1)):
             Y = np.hstack([self.svd.gains(root) * self._z for root in roots[group]])
-            X = T.gather(T.map_rows(self._Q.times(self.svd.U @ Y)))
+            X = T.storage.gather(T.map_rows(self._Q.times(self.svd.U @ Y)))
             for columns in split(X.shape[1], k):
                 x = X[:, columns]
                 yield backend.pair_to_host(x, self._intercept(x))
@@ -99,7 +99,7 @@ class _WideFits(RidgeFits):
         """The singular vectors of X are small enough to hold, so this takes no pass."""
         system = self._system
         backend = self._backend
-        B = backend.to_host(system.A.gather(self._B))
+        B = backend.to_host(system.A.storage.gather(self._B))
         vectors = self.svd.V
         z = self._z
         if system.has_intercept:

@@ -52,9 +52,9 @@ def by_clusters(Q: Orthonormal, directions: Host, B: Tall, codes: Host) -> Varia
     backend = A.backend
     # Each row's cluster and that cluster's size travel beside y, so that they reach whichever worker has the row.
     membership = np.column_stack([codes, np.bincount(codes)[codes]]).astype(float)
-    beside = backend.xp.concat([A.gather(B), backend.from_host(membership)], axis=1)
+    beside = backend.xp.concat([A.storage.gather(B), backend.from_host(membership)], axis=1)
     of_block = partial(_clusters_of_block, _influence_and_fit(Q, directions))
-    clusters = A.fold(Total(of_block, _Clusters.merged, least_rows=Q.width), A.align(beside, backend.real))
+    clusters = A.fold(Total(of_block, _Clusters.merged, least_rows=Q.width), A.storage.align(beside, backend.real))
     return _variation(Q, clusters.closed)
 
 

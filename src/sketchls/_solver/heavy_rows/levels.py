@@ -139,7 +139,7 @@ def _merged_triangle(triangles: Triangles, nesting: Nesting) -> tuple[Host, Host
 
 def noise_with_coarse_columns(M: Preconditioner) -> float:
     """Return the relative noise of the coarsest column."""
-    column_noise = M.A.column_noise
+    column_noise = M.A.columns.noise
     if column_noise is None:
         return M.fidelity.noise
     return M.fidelity.noise + float(column_noise.max())
@@ -170,7 +170,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
     if rank < n:
         uncertainty = threshold * CPU.norms((V[:, :rank] / values[:rank]).T)
         null = NullSpace(stack, units, V[:, rank:], threshold, uncertainty, gap=0.0)
-        V = null.complement(units, A.lead).basis(CPU)
+        V = null.complement(units, A.columns.lead).basis(CPU)
 
     # From the lighter levels to the heaviest, rotate the directions that a stack does not see to the end.
     widths = dict.fromkeys(triangles, rank)

@@ -27,6 +27,6 @@ def least_norm_by_levels(problem: LeastNorm, levels: Levels) -> Point:
         z_on_host = z_on_host + step
         if M.penalty is not None and slack is not None:
             y = y + backend.from_host(slack) / M.penalty.root[:, None]
-        z = M.A.align(backend.from_host(z_on_host), problem.C.dtype)
+        z = M.A.storage.align(backend.from_host(z_on_host), problem.C.dtype)
         residual = problem.evaluate(z, y, unreached).residual
     return problem.primal_point(problem.evaluate(backend.rounded(z, problem.u), y, unreached))

@@ -46,7 +46,7 @@ def suspect(
     n = A.shape[1]
     if not M.width or not can_gain_rank(M.rank, n, rcond):
         return None
-    if A.reduced_from is not None:  # A triangle's light rows carry the rounding of its heavy ones.
+    if A.columns.reduced_from is not None:  # A triangle's light rows carry the rounding of its heavy ones.
         return None
     tolerated_loss = u**-_TOLERATED_POWER
     is_weak = M.width < n or M.cond > tolerated_loss
@@ -79,11 +79,11 @@ def grading_by_weight(A: Matrix) -> Grading | None:
     if A.row_scale is None:
         return None
     backend = A.backend
-    scale = backend.to_host(A.gather(A.row_scale))
+    scale = backend.to_host(A.storage.gather(A.row_scale))
     is_present = scale > 0
     if scale.max() < _HEAVY_SCALE * np.median(scale[is_present]):
         return None
-    unweighted = A.weighted(A.align(backend.from_host(is_present.astype(float)), backend.real))
+    unweighted = A.weighted(A.storage.align(backend.from_host(is_present.astype(float)), backend.real))
     return Grading(CPU.nonzero(unweighted.column_norms()), floor=0.0)
 
 
@@ -100,7 +100,7 @@ def _b_may_hide_x(point: Point, B: Tall, b_norm: Host, tolerated_loss: float) ->
     contributions = abs(backend.to_host(point.x)) * M.host_scale[:, None]
     if not (tolerated_loss * contributions < point.size).any():
         return False
-    entries = backend.to_host(A.beside(B).sample(_sample_size(A)))
+    entries = backend.to_host(A.storage.beside(B).sample(_sample_size(A)))
     light_norm = _quantile(abs(entries), 0.25) * math.sqrt(A.shape[0])
     return bool(np.any((light_norm > 0) & (math.sqrt(tolerated_loss) * light_norm < b_norm)))
 
@@ -124,7 +124,9 @@ class _Sample:
         self._root_mean_squares = root_mean_squares
         self.rows = rows
         """Without their weights, if those are what makes rows heavy."""
-        self._has_heavy_weights = A.row_scale is not None and _is_uneven(A.beside(A.ones_column()), count, many_orders)
+        self._has_heavy_weights = A.row_scale is not None and _is_uneven(
+            A.storage.beside(A.ones_column()), count, many_orders
+        )
         if self._has_heavy_weights:
             self.rows = to_host(A.weighted(None).sample(count))[rows.any(axis=1)]
 
