@@ -112,7 +112,7 @@ def _rounded_with_least(errors: Host, best: Any, dtype: DType) -> Host:
     Neighbouring errors often round to one number, and all may overflow. Those that would take the place of the best
     one go to the next number up.
     """
-    rounded = errors.astype(dtype)
+    rounded: Host = errors.astype(dtype)
     columns = np.arange(errors.shape[1])
     least = np.minimum(rounded[best, columns], np.finfo(dtype).max)
     is_earlier = np.arange(len(errors))[:, None] < best
