@@ -25,6 +25,8 @@ SAFETY = 10.0
 
 TOLERATED_POWER = 0.4
 """A solution may lose this share of its digits before anyone asks whether heavy rows are to blame."""
+WEAK_POWER = 0.25
+"""Rounding moves x by κ²u along a direction that only a ridge decides. Half of its digits go at κ = u to minus this."""
 
 FORWARD_MARGIN = 8.0
 """Times the typical move of x. It covers the scatter of the roundings, and rows that are not alike."""

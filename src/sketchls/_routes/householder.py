@@ -12,7 +12,8 @@ from sketchls._routes.route import Offer, Route, corrections
 
 _NEARLY_SQUARE = 2  # With fewer rows for each column, the n×n work outweighs what another factor could save.
 _TINY = 8  # A QR that takes less than this many small iterations is quicker than choosing another route.
-_FEW_ENTRIES = 2**17  # With so few, improving on the QR's own x would take as long again as the QR.
+FEW_ENTRIES = 2**17
+"""With so few, improving on the QR's own x would take as long again as the QR."""
 _BLOCK_ROWS_PER_COLUMN = 8  # The QR works on a block of rows this tall, and on a copy of it.
 
 
@@ -30,7 +31,7 @@ class Householder(Route):
         may_need_no_factor = plan.costs.column_norms < math.inf
         if (is_nearly_square and not may_need_no_factor) or plan.costs.qr < _TINY * plan.backend.rates.latency:
             return Offer(0.0, cls(is_small=True))
-        return Offer(plan.costs.qr + plan.pass_seconds, cls(is_small=is_nearly_square or m * n <= _FEW_ENTRIES))
+        return Offer(plan.costs.qr + plan.pass_seconds, cls(is_small=is_nearly_square or m * n <= FEW_ENTRIES))
 
     def require_memory(self, plan: Plan) -> None:
         plan.require_memory(workspace_rows=workspace_rows(*plan.A.shape))

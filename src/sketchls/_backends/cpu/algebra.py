@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dgesdd, zgesdd
 
 from sketchls._backends.cpu import householder, machine, rates, triangles, workers
 from sketchls._backends.device import Rates, T
@@ -168,5 +169,5 @@ class CpuAlgebra(Backend):
         return triangles.divide_rows(M, R)
 
     def singular_values(self, M: Host) -> Any:
-        _, values, _, info = get_lapack_funcs("gesdd", (M,))(M, compute_uv=False)
+        _, values, _, info = (zgesdd if M.dtype.kind == "c" else dgesdd)(M, False)
         return super().singular_values(M) if info else values
