@@ -7,6 +7,7 @@ import pytest
 from reference import U32, U, gaussian, relative_error, true_backward_error
 
 from sketchls import RankWarning, SparseSign, factorize, solve
+from sketchls._solver import heavy_rows
 from sketchls._solver.heavy_rows import levels
 
 
@@ -86,3 +87,20 @@ def test_kernels_and_heavy_tails_are_not_taken_for_constraints(calls, rng, name,
     assert not calls
     if not weighted and solution.rank == A.shape[1]:
         assert true_backward_error(A, b, solution.x) <= 10 * (U32 if A.dtype == "f4" else U)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_zero_coefficient_is_not_taken_for_a_lost_one(calls, rng, dtype):
+    A = (rng.lognormal(0, 4, (20_000, 1)) * gaussian(rng, (20_000, 10))).astype(dtype)
+    b = (A[:, 1:].sum(axis=1) + gaussian(rng, len(A))).astype(dtype)
+    x = solve(A, b).x
+    assert not calls
+    assert relative_error(x, np.linalg.lstsq(A.astype(float), b.astype(float))[0]) < 10 * np.finfo(dtype).eps
+
+
+def test_a_repair_that_gives_up_leaves_the_fit_as_it_was(calls, monkeypatch):
+    A, b, weights, _ = pinned_fit(1e20)
+    monkeypatch.setattr(heavy_rows, "is_repaired", lambda point: False)
+    solution = solve(A, b, weights=weights, sketch=SparseSign(200))
+    assert "nested_basis" in calls
+    assert (solution.method, solution.sketch_size) == ("spir", 200)

@@ -154,12 +154,14 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
 
     # For each level, the triangle of it and all the heavier ones, once each has been scaled to unit norm.
     stacks = {}
+    norms = {}
     stack = np.zeros((0, n))
     for level in sorted(triangles, reverse=True):
         R = triangles[level][:, :n]
         stack = CPU.triangle(np.vstack([stack, R / CPU.safe_norms(R.reshape(-1, 1))]))
         stacks[level] = stack
         values = CPU.singular_values(stack)
+        norms[level] = values[0]
         if len(values) == n and values[-1] > _CLEARLY_FULL * noise * values[0]:
             break
 
@@ -179,7 +181,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
         if width:
             _, values, Vh = np.linalg.svd(stacks[level] @ V[:, :width])
             V[:, :width] = V[:, :width] @ CPU.adjoint(Vh)
-            width = int(np.count_nonzero(values > noise * np.linalg.norm(stacks[level], 2)))
+            width = int(np.count_nonzero(values > noise * norms[level]))
         widths[level] = width
     return Nesting(grading, V, widths)
 
@@ -209,12 +211,16 @@ def _on_host(block: Block) -> tuple[Host, Host | float]:
 
 def _triangles_of(rows: Host, B: Host, grading: Grading, weights: Host | float) -> Triangles:
     levels = grading.levels(rows, weights)
-    is_nonzero = rows.any(axis=1)
     B = B.astype(np.result_type(rows, B), copy=False)
+    n = rows.shape[1]
+    is_one_level = levels.min() == levels.max()
     triangles = {}
-    for level in np.unique(levels[is_nonzero]).tolist():
-        chosen = is_nonzero & (levels == level)
-        triangles[level] = CPU.triangle_of(rows[chosen] / grading.units, B[chosen])
+    for level in (levels[:1] if is_one_level else np.unique(levels)).tolist():
+        chosen = slice(None) if is_one_level else np.flatnonzero(levels == level)
+        both = CPU.triangle_of(rows[chosen], B[chosen])
+        both[:, :n] /= grading.units
+        if both[:, :n].any():  # Rows of zeros make no level.
+            triangles[level] = both
     return triangles
 
 

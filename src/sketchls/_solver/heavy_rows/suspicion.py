@@ -11,14 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketchls._backends import CPU, Backend
-from sketchls._common import Array, Host, Tall
+from sketchls._common import Array, Host, Tall, acceptance
 from sketchls._factor import Preconditioner, can_gain_rank, probes, weakest_direction
 from sketchls._iteration import Point
 from sketchls._matrices import Matrix, unhosted
 from sketchls._solver.heavy_rows.grading import Grading
 from sketchls._solver.heavy_rows.levels import noise_with_coarse_columns
 
-_TOLERATED_POWER = 0.4  # An ordinary solution may lose this share of its digits before anyone asks why.
 _MANY_ORDERS = 3e4  # Rows are heavy if they outweigh the rest by this. Short of it, refinement wins the digits back.
 _LOST_DIGITS_POWER = 0.25  # With no refinement, or with directions dropped, this share of the digits is enough.
 _LIGHT_QUANTILE = 0.1  # Fewer rows than this, far below the rest, are more likely rounding error than signal.
@@ -48,7 +47,7 @@ def suspect(
         return None
     if A.columns.reduced_from is not None:  # A triangle's light rows carry the rounding of its heavy ones.
         return None
-    tolerated_loss = u**-_TOLERATED_POWER
+    tolerated_loss = acceptance.tolerated_loss(u)
     is_weak = M.width < n or M.cond > tolerated_loss
     is_hidden = solved is not None and _b_may_hide_x(*solved, tolerated_loss)
     if not (is_weak or is_hidden):
@@ -93,16 +92,23 @@ def _sample_size(A: Matrix) -> int:
 
 
 def _b_may_hide_x(point: Point, B: Tall, b_norm: Host, tolerated_loss: float) -> bool:
-    """Return whether x has an entry that is lost beside the size of the problem, and b has heavy entries."""
+    """Return whether b has heavy entries, and x has one that is lost beside them although the light rows need it."""
     M = point.M
-    backend = M.backend
     A = M.A
-    contributions = abs(backend.to_host(point.x)) * M.host_scale[:, None]
-    if not (tolerated_loss * contributions < point.size).any():
+    to_host = M.backend.to_host
+    least_kept = point.size / tolerated_loss / M.host_scale[:, None]
+    is_lost = abs(to_host(point.x)) < least_kept
+    if not is_lost.any():
         return False
-    entries = backend.to_host(A.storage.beside(B).sample(_sample_size(A)))
-    light_norm = _quantile(abs(entries), 0.25) * math.sqrt(A.shape[0])
-    return bool(np.any((light_norm > 0) & (math.sqrt(tolerated_loss) * light_norm < b_norm)))
+    count = _sample_size(A)
+    light_b = _quantile(abs(to_host(A.storage.beside(B).sample(count))), 0.25)
+    is_heavy = (light_b > 0) & (math.sqrt(tolerated_loss * A.shape[0]) * light_b < b_norm)
+    if not is_heavy.any():
+        return False
+    # A coefficient that is simply zero looks lost too. But all that it could have lost shows in no light row.
+    light_A = _quantile(abs(to_host(A.sample(count))), 0.25)[:, None]
+    would_show = (least_kept * light_A > light_b) | (light_A == 0)
+    return bool(np.any(is_lost & is_heavy & would_show))
 
 
 def _has_light_entries(backend: Backend, rows: Array, root_mean_squares: Host) -> bool:
