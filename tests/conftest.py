@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from sketchls import Rows
 from sketchls._backends.cpu import backend as cpu
 from sketchls._backends.portable import Backend
+from sketchls._fit import shortcut
 from sketchls._matrices import mapped
 
 
@@ -21,6 +22,13 @@ def _one_blas_thread():
     """The test problems are small, and idle BLAS threads spin. Tests of threading raise the limit again."""
     with threadpool_limits(1, user_api="blas"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def short_cut(request, monkeypatch):
+    """Most tests use small problems to try the ordinary way, so the short cut is closed unless this is given True."""
+    if not getattr(request, "param", False):
+        monkeypatch.setattr(shortcut, "MOST_WORK", 0)
 
 
 @pytest.fixture(scope="session")

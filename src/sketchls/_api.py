@@ -10,8 +10,9 @@ from sketchls._common import Seed, eager
 from sketchls._distributions import Sketch
 from sketchls._factorization import Factorization
 from sketchls._fit.fitter import Fitter
+from sketchls._fit.shortcut import solve_small
 from sketchls._inputs import Operand, flag, fraction, method_named, monitor_for, read_together, seed_of
-from sketchls._methods import MethodName
+from sketchls._methods import AUTO, MethodName
 from sketchls._solution import Solution
 from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, MatrixLike, SolveOptions
 
@@ -110,6 +111,11 @@ def solve(
     (array([ 2., -3.]), 5.0)
     """
     chosen = method_named(method, sketch, x0)
+    is_plain = chosen is AUTO and sketch is None and x0 is None
+    has_no_controls = tol is None and max_iter is None and callback is None and progress is False
+    if is_plain and has_no_controls and (solution := solve_small(A, b, intercept, ridge, weights, rcond)):
+        seed_of(rng)  # A bad one is refused, and a Generator moves on, whatever the size of the problem.
+        return solution
     monitor = monitor_for(tol, max_iter, callback, progress)
     if differentiate := differentiator(A, b, weights, ridge, x0):
         call = Call(chosen, monitor, seed_of(rng), fraction(rcond, "rcond"), sketch, flag(intercept, "intercept"))

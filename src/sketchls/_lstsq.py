@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sketchls._autodiff import Call, Inputs, differentiator
 from sketchls._common import Array, DType, Seed, ShapeError, eager, is_instance
 from sketchls._fit.fitter import Fitter
+from sketchls._fit.shortcut import solve_small
 from sketchls._inputs import Operand, as_array, flag, fraction, read_together, seed_of
 from sketchls._iteration import Monitor
 from sketchls._methods import AUTO, HOUSEHOLDER
@@ -68,6 +69,10 @@ def lstsq(
     """
     _refuse_stack(a)
     method = HOUSEHOLDER if flag(singular_values, "singular_values") else AUTO
+    if method is AUTO and type(a) is np.ndarray and (small := solve_small(a, b, rcond=_cutoff(rcond, a.shape))):
+        seed_of(rng)  # A bad one is refused, and a Generator moves on, whatever the size of the problem.
+        squares = np.array(small.residual_norm**2, small.x.dtype, ndmin=1)
+        return small.x, squares if small.rank < len(a) else squares[:0], small.rank, None
     if differentiate := differentiator(a, b):
         if singular_values:
             raise NotImplementedError(

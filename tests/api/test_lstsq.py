@@ -2,18 +2,20 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from reference import gaussian, relative_error
 
 from sketchls import lstsq
 from sketchls.problems import random_problem
 
+pytestmark = pytest.mark.parametrize("short_cut", [False, True], indirect=True)
+
 DTYPES = st.sampled_from(["float32", "float64", "complex64", "complex128", "int64"])
 SIZES = st.integers(0, 12)
 
 
-@settings(max_examples=400, deadline=None, derandomize=True, database=None)
+@settings(max_examples=400, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
 @given(
     shape=st.one_of(st.tuples(SIZES, SIZES), st.tuples(st.just(2500), SIZES), st.tuples(SIZES, st.just(2500))),
     rank=SIZES,

@@ -13,6 +13,7 @@ DIGITS = {"Filip": 8.1, "Longley": 10.9, "Norris": 12.5, "Pontius": 13.3, "NoInt
 DIGITS |= {"Wampler1": 9.2, "Wampler2": 12.6, "Wampler3": 9.1, "Wampler4": 7.8, "Wampler5": 5.8}
 
 
+@pytest.mark.parametrize("short_cut", [False, True], indirect=True)
 @pytest.mark.parametrize("name", DIGITS)
 def test_nist(data, name):
     """Any solver's digits scatter by one or more with the processor and the order of the rows, so take the median."""

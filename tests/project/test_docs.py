@@ -22,6 +22,7 @@ def blocks(page, gpu):
     ("page", "gpu"),
     [pytest.param(page, gpu, id=f"{page.name}-{gpu}") for page in PAGES for gpu in (False, True) if blocks(page, gpu)],
 )
+@pytest.mark.parametrize("short_cut", [True], indirect=True)
 def test_the_examples_run(page, gpu, tmp_path, monkeypatch):
     if gpu:
         gpu_library()
