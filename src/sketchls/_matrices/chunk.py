@@ -10,7 +10,7 @@ from sketchls._common import Array, Host, Tall
 from sketchls._matrices.base import Matrix
 from sketchls._matrices.columns import PLAIN
 from sketchls._matrices.dense import Dense
-from sketchls._matrices.devices import moved, on_device
+from sketchls._matrices.devices import as_task, moved, on_device
 from sketchls._matrices.fingerprints import changed_column, changed_error, fingerprint
 from sketchls._matrices.fold import Block, Fold, Offset, S
 from sketchls._matrices.targets import Preparation, Targets
@@ -55,7 +55,7 @@ def fold_chunk(fold: Fold[S], chunk: Chunk, entries: Array, *beside: Array | Non
     """Return the fold's result for one chunk, on the solver's device."""
     backend = _backend_for(entries, chunk.shape)
     is_away = _is_away(backend, chunk.home)
-    with backend.context():
+    with as_task(backend):
         A, B, reading = _opened(backend, chunk, entries, *beside)
         result = A.fold(Offset(moved(fold, backend) if is_away else fold, chunk.rows.start), B)
     return moved(result, _home_backend(chunk.home)) if is_away else result, [reading]
@@ -66,13 +66,13 @@ def map_chunk(function: Callable[[Block], Array], chunk: Chunk, entries: Array, 
     backend = _backend_for(entries, chunk.shape)
     if _is_away(backend, chunk.home):
         function = moved(function, backend)
-    with backend.context():
+    with as_task(backend):
         A, B, _ = _opened(backend, chunk, entries, *beside)
         return A.map_rows(lambda block: function(Block(block.A, block.B, chunk.rows.start + block.start)), B)
 
 
 def merge_chunks(fold: Fold[S], home: int | None, upper: Folded[S], lower: Folded[S]) -> Folded[S]:
-    with _home_backend(home).context():  # A worker has not inherited the solve's context.
+    with as_task(_home_backend(home)):  # A worker has not inherited the solve's context.
         return fold.merge(upper[0], lower[0]), upper[1] + lower[1]
 
 
