@@ -1,13 +1,14 @@
 """A linear operator of SciPy, CuPy or PyLops, which is known only by its products."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from sketchls._backends import Backend
 from sketchls._common import Array, DType, Tall, split
+from sketchls._matrices.adjoint import Product, check_adjoint
 from sketchls._matrices.base import Matrix
 from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs, dense_costs
@@ -15,15 +16,12 @@ from sketchls._matrices.dense import Dense, Local
 from sketchls._matrices.whole import Whole
 from sketchls._sketches import SignPattern
 
-Product: TypeAlias = Callable[[Array], Array]
-
 # A panel of rows takes n products however short it is, so it is made far larger than a block.
 _PANEL_BLOCKS = 16
 _PANEL_ROWS_PER_COLUMN = 8
 
 _WORK_PER_ROW = 32  # A guess: an operator is seldom worth having unless it is much quicker than its matrix.
 _SKETCH_BLOCKS = 4  # The sketch may be as large as the group of columns that is held anyway.
-_ADJOINT_TOLERANCE = 1e-3  # Products in single precision pass, and a wrong adjoint is far off.
 
 
 class Operator(Whole):
@@ -51,7 +49,7 @@ class Operator(Whole):
         adjoint = _product(backend, A, "rmat", n, name)
         if m and n:
             with backend.context():
-                _check_adjoint(backend, forward, adjoint, _probe(backend, n, dtype), name)
+                check_adjoint(backend, forward, adjoint, (m, n), dtype, name)
         return cls(backend, (m, n), dtype, columns, forward, adjoint)
 
     @property
@@ -134,34 +132,6 @@ class Operator(Whole):
     def _sparse_sign(self, S: SignPattern) -> Array:
         parts = [self.backend.sparse_sign(self.column_block(span), None, S) for span in self.column_spans()]
         return self.backend.xp.concat(parts, axis=1)
-
-
-def _probe(backend: Backend, n: int, dtype: DType) -> Array:
-    """Return a fixed random vector, small enough that a product with finite entries is finite."""
-    real, imag = np.random.default_rng(0).standard_normal((2, n, 1)) / n
-    return backend.from_host(real + 1j * imag if backend.is_complex(dtype) else real)
-
-
-def _check_adjoint(backend: Backend, forward: Product, adjoint: Product, x: Array, name: str) -> None:
-    """Make one product each way. For y = Ax/‖Ax‖, xᴴAᴴy must be ‖Ax‖."""
-    y = forward(x)
-    norm = backend.safe_norms(y)
-    try:
-        z = adjoint(y / backend.nonzero(norm))
-    except (NotImplementedError, TypeError) as error:  # The second is how `rmatmat` says so.
-        raise TypeError(
-            f"{name} is a LinearOperator without a working adjoint, which least squares needs. "
-            f"Give it an rmatvec that computes {name}ᴴy."
-        ) from error
-    expected = backend.to_host(norm).item()
-    found = backend.to_host(backend.xp.sum(backend.conj(x) * z)).item()
-    if not np.isfinite([expected, found]).all():
-        raise ValueError(f"{name} returned NaN or infinity for a finite vector. Every entry must be finite.")
-    if abs(found - expected) > _ADJOINT_TOLERANCE * expected:
-        raise ValueError(
-            f"{name}'s rmatvec is not the adjoint of its matvec: ⟨{name}x, y⟩ is {expected:.4g}, but "
-            f"⟨x, {name}ᴴy⟩ is {found:.4g}. Make rmatvec apply the conjugate transpose."
-        )
 
 
 def _product(backend: Backend, A: Any, side: str, height: int, name: str) -> Product:
