@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from sketchls._common import Array, Host, UnluckySketch
+from sketchls._common.acceptance import DOUBT
 from sketchls._factor.checks import image, is_null_in_A
 from sketchls._factor.nullspace import NullSpace
 from sketchls._factor.spectrum import MARGIN, SAFETY, extremes
 from sketchls._factor.triangle import Triangle
 from sketchls._matrices import Matrix
 
-_DOUBT = 2000  # In units of u: how far a sum can err if its roundings all lean one way, as on constant columns.
 _FEW = 2  # A pass with this many vectors takes no longer than with one.
 
 
@@ -21,7 +21,7 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
     xp = backend.xp
     A = triangle.reduction.A
     noise = triangle.fidelity.noise * triangle.largest
-    doubt = max(noise, _DOUBT * backend.roundoff(backend.real) * triangle.largest)
+    doubt = max(noise, DOUBT * backend.roundoff(backend.real) * triangle.largest)
 
     R = triangle.R
     scale = triangle.scale

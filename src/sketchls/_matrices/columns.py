@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchls._common import Host
+from sketchls._common.acceptance import DATA_ROUNDINGS
 
-OWN_ROUNDINGS = 4
-"""The solver allows for this many roundings of a matrix's own type. Data have often been through a few operations."""
 DWARFS = 30.0
 """The ratio of a mean to a spread from which a shift is worth its cost."""
 MOST_NOISE = 1e-3
@@ -36,16 +35,16 @@ class Columns(NamedTuple):
 
     def with_noise(self, noise: Host, roundoff: float) -> "Columns":
         """Return the columns with these errors, where they are more than a type of this unit roundoff accounts for."""
-        is_coarse = noise > OWN_ROUNDINGS * roundoff
+        is_coarse = noise > DATA_ROUNDINGS * roundoff
         return self._replace(noise=np.where(is_coarse, noise, 0) if is_coarse.any() else None)
 
     def centred(self, ratios: Host, roundoff: float) -> "Columns":
         """Return the columns once each has lost a mean that is `ratios` times its spread. Its rounding stays."""
-        given = np.maximum(0 if self.noise is None else self.noise, OWN_ROUNDINGS * roundoff)
+        given = np.maximum(0 if self.noise is None else self.noise, DATA_ROUNDINGS * roundoff)
         # A column whose mean is left in is allowed this much, so centring it does not change the rank.
         as_uncentred = given * np.clip(ratios, 1, DWARFS)
         # Beyond that the spread is precious, and only the last rounding counts.
-        last_rounding = given / OWN_ROUNDINGS * ratios
+        last_rounding = given / DATA_ROUNDINGS * ratios
         noise = np.maximum(as_uncentred, np.minimum(last_rounding, MOST_NOISE))
         is_constant = (last_rounding > _CONSTANT_NOISE) | (ratios > _CONSTANT_RATIO)
         return self.with_noise(np.where(is_constant, _ALL_NOISE, noise), roundoff)

@@ -36,7 +36,8 @@ def contrasts(T: Matrix, s: Host) -> "Contrasts":
     roundoff = backend.roundoff(T.dtype)
     is_dense = T.stored == T.shape[0] * T.shape[1]
     if ratios.max() > (DWARFS if is_dense else _DWARFS_IF_SPARSE):
-        inner: Matrix = ByParts(T, len(s), PLAIN, partial(_less_mean, shares))
+        nearest = int(np.argmin(np.where(s > 0, distances, np.inf)))
+        inner: Matrix = ByParts(T, len(s), PLAIN, partial(_less_column, nearest))
         ratios = _ratios(size, _gauged(inner, shares)[1], s)  # The first distances had the rounding of the means.
     else:
         inner = T
@@ -72,12 +73,13 @@ def _ratios(size: float, distances: Host, s: Host) -> Host:
     return np.where(s > 0, ratios, 0)
 
 
-def _less_mean(shares: Host, part: Matrix) -> Matrix:
-    """Return these rows of T with p taken from every column. All get the same rounding, which no contrast sees."""
-    backend = part.backend
+def _less_column(j: int, part: Matrix) -> Matrix:
+    """Return these rows with column j taken from every column. That changes no contrast, and removes the means.
+
+    If it is the column nearest to p, none is left over twice as long as its contrast. Equal entries cancel exactly.
+    """
     block = part.rows(slice(None))
-    p = block @ backend.cast(backend.from_host(shares[:, None]), block.dtype)
-    return Dense(backend, block - p, PLAIN)
+    return Dense(part.backend, block - block[:, j : j + 1], PLAIN)
 
 
 class Contrasts(MixedColumns):
