@@ -4,7 +4,7 @@ import threading
 from typing import TYPE_CHECKING, Any, Self
 
 from sketchls._accumulation import Reduced, State, from_stored, to_stored, with_block
-from sketchls._common import Array, Host, eager
+from sketchls._common import Array, eager
 from sketchls._inputs import flag
 from sketchls._solution import Solution
 
@@ -63,12 +63,12 @@ class Accumulator:
             Anything that `sketchls.solve` takes in memory, with any number of rows.
         b : (m,) or (m, k) array
         weights : (m,) array, optional
-            Each row's squared error is multiplied by its weight.
+            Each row's squared error is multiplied by its weight. A row of zero weight may have missing entries.
 
         Raises
         ------
         ValueError
-            If an entry is not finite, a weight is negative, or the columns differ from those of earlier blocks.
+            If an entry that has a weight is not finite, a weight is negative, or the columns differ from before.
 
         Examples
         --------
@@ -197,7 +197,6 @@ class Accumulator:
         return Reduced(state, self._intercept, rcond)
 
 
-def column_means(total: Accumulator) -> Host:
-    """Return the weighted mean of each column of [A b], on the host. There must be some rows."""
-    means: Host = total.__getstate__()["shift"]
-    return means
+def reduced(total: Accumulator) -> Reduced:
+    """Return the small problem that stands for an accumulator's rows, for the parts of the package that stand on it."""
+    return total._reduced()

@@ -11,7 +11,16 @@ from sketchls._distributions import Sketch
 from sketchls._factorization import Factorization
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.shortcut import solve_small
-from sketchls._inputs import Operand, flag, fraction, method_named, monitor_for, read_together, seed_of
+from sketchls._inputs import (
+    Operand,
+    flag,
+    fraction,
+    method_named,
+    monitor_for,
+    read_together,
+    seed_of,
+    skipping_missing,
+)
 from sketchls._methods import AUTO, MethodName
 from sketchls._solution import Solution
 from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, MatrixLike, SolveOptions
@@ -121,9 +130,12 @@ def solve(
         call = Call(chosen, monitor, seed_of(rng), fraction(rcond, "rcond"), sketch, flag(intercept, "intercept"))
         return differentiate(call, Inputs(A, b, weights, ridge, x0))
     A, b, weights, _ = read_together(A, b, weights)
-    fitter = Fitter(Operand.of(A), intercept=intercept, weights=weights, rcond=rcond, sketch=sketch, rng=rng)
-    solution, _ = fitter.solve(b, chosen, ridge, x0, monitor)
-    return solution
+
+    def solved(operand: Operand) -> Solution[Any]:
+        fitter = Fitter(operand, intercept=intercept, weights=weights, rcond=rcond, sketch=sketch, rng=rng)
+        return fitter.solve(b, chosen, ridge, x0, monitor)[0]
+
+    return skipping_missing(solved, A, weights)
 
 
 @overload
@@ -155,9 +167,13 @@ def factorize(
     [[0.83, 1.5], [0.8, 1.27]]
     """
     monitor = monitor_for(None, None, None, progress)
-    fitter = Fitter(Operand.of(A), intercept=intercept, weights=weights, rcond=rcond, sketch=sketch, rng=rng)
-    fitter.prepare(monitor)
-    return Factorization(fitter)
+
+    def factored(operand: Operand) -> Factorization[Any]:
+        fitter = Fitter(operand, intercept=intercept, weights=weights, rcond=rcond, sketch=sketch, rng=rng)
+        fitter.prepare(monitor)
+        return Factorization(fitter)
+
+    return skipping_missing(factored, A, weights)
 
 
 @eager

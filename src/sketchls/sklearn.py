@@ -10,7 +10,8 @@ import numpy as np
 
 from sketchls import Accumulator
 from sketchls._common import DType, Host, eager
-from sketchls._inputs import flag, on_host, read_together
+from sketchls._inputs import columns_of, flag, on_host, read_together, warn_if_reordered
+from sketchls._inputs.labels import warn_if_unlike_columns
 from sketchls.stats import ridge_path
 
 try:
@@ -24,6 +25,7 @@ except ImportError as error:
         "extra 'sklearn'."
     ) from error
 
+from sketchls._estimators.columns import compare_columns
 from sketchls._estimators.data import (
     Samples,
     checked_penalties,
@@ -97,12 +99,15 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         -1.0
         """
         check_is_fitted(self)
+        compare_columns(self, columns_of(y), "y")
         paired_X, y, sample_weight, _ = read_together(X, y, sample_weight, name="X")
         if paired_X is X:
             fitted = self.predict(X)
         else:
             features = read_features(self, X, reset=False, paired=paired_X)
             fitted = predictions(features, self.coef_, self.intercept_)
+        for name, values in (("y", y), ("sample_weight", sample_weight)):
+            warn_if_reordered(X, values, ("X", name), fitted.shape[0])
         return float(r2_score(readable(y, "y"), on_host(fitted), sample_weight=readable_weights(sample_weight)))
 
     def _fit(self, samples: Samples, intercept: bool, seed: int) -> None:
@@ -203,10 +208,10 @@ class _FixedRidge(_LinearModel):
             )
         with self._all_or_nothing():
             samples = read_samples(self, X, y, sample_weight, reset=is_first)
-            alphas = self._alphas(samples.Y.shape[1])
+            alphas = self._alphas(samples)
             total = Accumulator(intercept=intercept) if is_first else copy.copy(self.accumulator_)
             total.add(samples.X, samples.y, samples.weights)
-            fit = fit_accumulated(total, alphas, intercept=intercept, positive=positive)
+            fit = fit_accumulated(total, alphas, positive=positive)
             dtype = samples.dtype if is_first else np.result_type(self.coef_, samples.dtype)
             self._set_fit(fit, dtype, samples.is_vector)
             self.accumulator_ = total
@@ -214,7 +219,7 @@ class _FixedRidge(_LinearModel):
         return self
 
     def _fit(self, samples: Samples, intercept: bool, seed: int) -> None:
-        alphas = self._alphas(samples.Y.shape[1])
+        alphas = self._alphas(samples)
         positive = flag(self.positive, "positive")
         fit = fit_samples(samples, alphas, intercept=intercept, positive=positive, max_iter=self.max_iter, seed=seed)
         self._set_fit(fit, samples.dtype, samples.is_vector)
@@ -226,9 +231,9 @@ class _FixedRidge(_LinearModel):
         self.rank_ = fit.rank
         self.n_iter_ = np.full(len(fit.intercept), fit.iterations + 1)
 
-    def _alphas(self, n_targets: int) -> Host:
+    def _alphas(self, samples: Samples) -> Host:
         """Return the penalty of each target."""
-        return np.zeros(n_targets)
+        return np.zeros(samples.Y.shape[1])
 
 
 class SketchedLinearRegression(_FixedRidge):
@@ -332,10 +337,12 @@ class SketchedRidge(_FixedRidge):
         self.tol = tol
         self.n_jobs = n_jobs
 
-    def _alphas(self, n_targets: int) -> Host:
+    def _alphas(self, samples: Samples) -> Host:
+        n_targets = samples.Y.shape[1]
         alpha = checked_penalties(self.alpha, "alpha")
         if alpha.shape not in ((1,), (n_targets,)):
             raise ValueError(f"alpha has shape {alpha.shape}. Pass a number, or {n_targets}: one per target.")
+        warn_if_unlike_columns(samples.targets, self.alpha, ("y", "alpha"))
         return np.broadcast_to(alpha, n_targets)
 
 

@@ -31,7 +31,7 @@ def spoilt(array, index, value):
 
 BAD_BLOCKS = {
     r"A\[1, 2\] is NaN": lambda A, b, w: (spoilt(A, (1, 2), np.nan), b),
-    r"A\[1, 0\] is infinite": lambda A, b, w: (spoilt(A, (1, 0), np.inf), b, 0 * w),
+    r"A\[1, 0\] is infinite": lambda A, b, w: (spoilt(A, (1, 0), np.inf), b, 1e-300 * w),
     r"A\[0, 1\] is NaN": lambda A, b, w: (scipy.sparse.csr_array(spoilt(A, (0, 1), np.nan)), b),
     r"A\[\d+, 1\] is infinite": lambda A, b, w: (spoilt(A, (-1, 1), -np.inf) + 0j, b),
     r"b\[1\] is infinite": lambda A, b, w: (A, spoilt(b, 1, np.inf)),

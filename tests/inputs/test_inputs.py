@@ -97,7 +97,7 @@ def test_the_first_nonfinite_entry_of_a_is_named(method, wide, value, kernels, c
     "call",
     [
         factorize,
-        lambda A: solve(A, b, weights=changed(b, 5, 0)),
+        lambda A: solve(A, b, weights=changed(b, 5, 1e-300)),
         lambda A: solve(A, b, sketch=Gaussian()),
         lambda A: solve(A, b, sketch=SRTT()),
         lambda A: solve(A, b[:, None][:, :0]),

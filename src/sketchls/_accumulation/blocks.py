@@ -7,7 +7,8 @@ import numpy as np
 from sketchls._accumulation.schema import Schema
 from sketchls._backends import Backend
 from sketchls._common import Array, DType, is_instance
-from sketchls._inputs import Operand, columns_of
+from sketchls._inputs import Operand, cleared, columns_of
+from sketchls._inputs.missing import without_absent_rows
 from sketchls._inputs.numbers import nonfinite_error, place
 
 
@@ -37,6 +38,14 @@ class GivenBlock(NamedTuple):
     def dense(self) -> Array:
         """Return A as one array, which may be the caller's memory."""
         return self.operand.matrix.rows(slice(None))
+
+    def without_absent_rows(self) -> "GivenBlock | None":
+        """Return the block with zeros in its rows of zero weight; or None if that cannot excuse a NaN in it."""
+        if self.weights is None or not self.operand.may_skip:
+            return None
+        operand = without_absent_rows(self.operand, self.weights)
+        B = cleared(operand.backend, self.b, self.weights if self.b.ndim == 1 else self.weights[:, None], "b")
+        return self._replace(operand=operand.strict(), b=B)
 
     def check_values(self) -> None:
         """Refuse an entry that is not finite, or a negative weight. That takes a pass, so it waits for a sign."""

@@ -56,7 +56,11 @@ class Reduced:
             dtype = xp.result_type(dtype, xp.complex64)
         return replace(rhs, dtype=dtype)
 
-    def fit(self, ridge: Any) -> tuple[Solution, Fit]:
+    def equations(self) -> tuple[Operand, Array]:
+        """Return R and z as the A and the matrix b of any entrance."""
+        return self.operand, self._triangle.z
+
+    def fit(self, ridge: Any, *, warn_of_rank: bool = True) -> tuple[Solution, Fit]:
         """Return the solution for all the rows, and the fit behind it."""
         R = self.operand.matrix
         monitor = Monitor()
@@ -70,7 +74,7 @@ class Reduced:
             fit = self._of_all_rows(fit, rhs, penalty)
             if self.has_intercept and self._targets.width:
                 rhs = replace(rhs, shift=self.means[R.shape[1] :])
-            return report(fit, rhs, monitor), fit
+            return report(fit, rhs, monitor, warn_of_rank=warn_of_rank), fit
 
     def _of_all_rows(self, fit: Fit, rhs: RightHandSide, penalty: Penalty | None) -> Fit:
         """Return the fit of the rows, given that of the triangle. Its intercept is still without the mean of b."""

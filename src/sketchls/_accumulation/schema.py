@@ -6,9 +6,9 @@ import numpy as np
 
 from sketchls._backends import CPU, Backend
 from sketchls._common import DType, Host, LabelWarning, ShapeError, warn
-from sketchls._inputs.columns import other_name, warn_of_other_units
+from sketchls._common.acceptance import DATA_ROUNDINGS
+from sketchls._inputs.columns import is_reordered, other_name, warn_of_other_units
 from sketchls._matrices import Columns
-from sketchls._matrices.columns import OWN_ROUNDINGS
 
 _EARLIER = "in the earlier rows"
 
@@ -47,8 +47,7 @@ class Schema(NamedTuple):
                 "Pass the same columns in every block."
             )
         if difference := other_name(self.columns, later.columns, name, _EARLIER):
-            is_reordered = set(self.columns.names or ()) == set(later.columns.names or ())
-            if is_reordered or not (self.may_rename or later.may_rename):
+            if is_reordered(self.columns, later.columns) or not (self.may_rename or later.may_rename):
                 raise ValueError(f"{difference} Pass the same columns, in the same order, in every block.")
             warn(f"{difference} They were paired by position. If that is meant, pass plain values.", LabelWarning)
         warn_of_other_units(self.columns, later.columns, name, _EARLIER)
@@ -74,5 +73,5 @@ class Schema(NamedTuple):
 
 def _rounding(schema: Schema) -> Host:
     """Return the relative rounding error in each column."""
-    own = np.full(schema.width, OWN_ROUNDINGS * CPU.roundoff(schema.dtype))
+    own = np.full(schema.width, DATA_ROUNDINGS * CPU.roundoff(schema.dtype))
     return own if schema.columns.noise is None else np.maximum(own, schema.columns.noise)

@@ -14,6 +14,7 @@ from sketchls._accumulation.weights import WeightTally
 from sketchls._backends import Backend
 from sketchls._backends.division import Batch
 from sketchls._common import Array, DType, Host, OutOfRange
+from sketchls._inputs import unmasked
 from sketchls._matrices import Block, Dense, Fold, Matrix
 from sketchls._matrices.running import RunningFactor, Triangle, batch_height
 
@@ -62,8 +63,9 @@ class State(NamedTuple):
         self.place.check(block.operand)
         self.features.check(block.features, block.operand.name)
         self.targets.check(block.targets, "b")
-        if not block.height:
-            return self
+        return self._with_rows(block) if block.height else self
+
+    def _with_rows(self, block: GivenBlock) -> "State":
         state = self._widened(block.features, block.targets)
         if (copy := self.buffer.copy_of(block)) is not None:
             return state.with_buffered(copy)
@@ -73,6 +75,8 @@ class State(NamedTuple):
                 return block.operand.matrix.fold(_Adding(state, backend, block))
             except OutOfRange:
                 pass  # The cause is found outside this clause, so that the caller is shown one error and not two.
+            if (present := block.without_absent_rows()) is not None:
+                return self._with_rows(present)
             block.check_values()
         raise ValueError(_OVERFLOW)
 
@@ -195,6 +199,8 @@ class _Adding(Fold[State]):
 
 def with_block(state: State | None, A: Any, b: Any, weights: Any) -> State:
     """Return the state with the rows that the caller passed to `add`. None stands for an accumulator that is new."""
+    if weights is not None:
+        A, b = unmasked(A), unmasked(b)
     if state is not None and (quick := state.add_quickly(A, b, weights)) is not None:
         return quick
     block = read_block(A, b, weights)

@@ -57,7 +57,7 @@ class Call:
     def fitter(self, inputs: Inputs) -> Fitter:
         """Return the fitter for these inputs. It factors nothing until it is used."""
         return Fitter(
-            Operand.of(inputs.A, self.name),
+            Operand.of(inputs.A, self.name).strict(),  # A weight's gradient needs its row, even at zero.
             intercept=self.intercept,
             weights=inputs.weights,
             rcond=self.rcond,

@@ -1,25 +1,34 @@
-"""The estimators' data. scikit-learn checks it, except where that would copy it whole or take it off its device."""
+"""The estimators' data. `_inputs` reads what it can. scikit-learn checks plain arrays, in its own words."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_array_api_obj, is_torch_array
+from array_api_compat import is_array_api_obj
+from scipy.sparse import issparse
 from sklearn import get_config
 from sklearn.utils.validation import _check_sample_weight, _check_y, validate_data
 
 from sketchls._backends import backend_of
+from sketchls._backends.dlpack import unchanged
 from sketchls._common import Array, DType, Host, is_instance
-from sketchls._inputs import Operand, as_array, on_host, read_together, refuse_masked, warn_if_reordered
+from sketchls._estimators.columns import compare_columns, record_columns
+from sketchls._inputs import (
+    Operand,
+    as_array,
+    columns_of,
+    on_host,
+    read_together,
+    refuse_masked,
+    warn_if_reordered,
+)
+from sketchls._inputs.kinds import is_read_in_place
 from sketchls._inputs.lazy import chunked_data
 from sketchls._inputs.numbers import nonfinite_error, place
-from sketchls._inputs.sparse import as_sparse
-from sketchls._inputs.tables import is_lazy_table, is_table
-from sketchls._matrices import Matrix
+from sketchls._inputs.tables import is_lazy_table, is_table, refuse_query
+from sketchls._matrices import Columns, Matrix
 
-# The libraries whose matrices scikit-learn would load whole, or refuse.
-_UNREADABLE = {"cupy", "cupyx", "dask", "h5py", "pylops", "sketchls", "sparse", "xarray", "zarr"}
 _SPARSE_FORMATS = ("csr", "csc")
 _SINGLE_BYTES = 4
 
@@ -33,6 +42,8 @@ class Samples:
     """As `solve` takes it, with a column for each target."""
     Y: Matrix
     """The same, for passes of our own."""
+    targets: Columns
+    """Those of the caller's y."""
     is_vector: bool
     """Whether the caller's y is one-dimensional."""
     weights: Host | None
@@ -48,11 +59,12 @@ def read_samples(estimator: Any, X: Any, y: Any, weights: Any, *, reset: bool) -
     """Return the checked data. With `reset` the estimator records X's features, and otherwise X must have them."""
     if y is None:
         validate_data(estimator, X, None)  # raises, in the words that scikit-learn's tools look for
+    targets = columns_of(y)
     paired_X, y, weights, _ = read_together(X, y, weights, name="X")
     labelled = {"y": y, "sample_weight": weights}
     features = read_features(estimator, X, reset=reset, paired=paired_X)
     # Labels are compared below, under the names that the caller knows.
-    operand = replace(Operand.of(features, "X"), labelled={})
+    operand = replace(Operand.of(features, "X").strict(), labelled={})
     A = operand.matrix
     if reset:
         estimator.n_features_in_ = A.shape[1]
@@ -72,7 +84,8 @@ def read_samples(estimator: Any, X: Any, y: Any, weights: Any, *, reset: bool) -
     weights = None if weights is None else _checked_weights(weights, m)
     for name, values in labelled.items():
         warn_if_reordered(X, values, ("X", name), m)
-    return Samples(operand, y, Y, not columns, weights)
+    (record_columns if reset else compare_columns)(estimator, targets, "y")
+    return Samples(operand, y, Y, targets, not columns, weights)
 
 
 def read_features(estimator: Any, X: Any, *, reset: bool, paired: Any = None) -> Any:
@@ -81,21 +94,58 @@ def read_features(estimator: Any, X: Any, *, reset: bool, paired: Any = None) ->
     `paired` is what `read_together` gave for X, if it was called.
     """
     source = X if paired is None else paired
-    operand = Operand.of(source, "X") if _is_unreadable(X) else _plain_table(X, "X")
-    if operand is not None:
+    refuse_query(X, "X")
+    if is_table(X):
+        features = _table(estimator, X, reset=reset)
+    elif is_read_in_place(X) and not issparse(X):
+        features = _foreign(source)
         validate_data(estimator, X, reset=reset, skip_check_array=True)
-        return operand
+    else:
+        features = _validated(estimator, X, reset=reset)
+    columns = features.matrix.columns if isinstance(features, Operand) else columns_of(X)
+    (record_columns if reset else compare_columns)(estimator, columns, "X")
+    return features
+
+
+def _validated(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """Return the array or the sparse matrix that scikit-learn makes of X."""
     refuse_masked(X, "X")
+    plain = np.asarray(X) if isinstance(X, np.ndarray) else X  # It refuses some subclasses, such as `np.matrix`.
     with np.errstate(all="ignore"):
-        return validate_data(estimator, X, reset=reset, accept_sparse=_SPARSE_FORMATS)
+        return validate_data(estimator, plain, reset=reset, accept_sparse=_SPARSE_FORMATS)
+
+
+def _table(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """Return a frame of real numbers as an `Operand`. scikit-learn may read another, as it does numeric categories."""
+    try:
+        operand = _real_frame(X, "X")
+    except (TypeError, ValueError) as refusal:
+        try:
+            return _validated(estimator, X, reset=reset)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{refusal} (scikit-learn says: {error})") from None
+    if operand is None:
+        return _validated(estimator, X, reset=reset)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return operand
+
+
+def _foreign(X: Any) -> Operand:
+    """Return the operand for another library's matrix."""
+    operand = Operand.of(X, "X")
+    _check_real(operand.matrix, "X")
+    # For a tensor in main memory scikit-learn predicts NumPy arrays, unless this switch is on.
+    if operand.backend.xp is np and not get_config()["array_api_dispatch"]:
+        return replace(operand, restore=unchanged)
+    return operand
 
 
 def readable(values: Any, name: str) -> Any:
     """Return a vector or matrix in a form that scikit-learn can read, and reads rightly."""
     refuse_masked(values, name)
-    if _is_unreadable(values) or as_sparse(values, name):
-        return on_host(values, name)
-    return values
+    refuse_query(values, name)
+    return on_host(values, name) if is_read_in_place(values) else values
 
 
 def readable_weights(weights: Any) -> Any:
@@ -122,27 +172,13 @@ def checked_penalties(given: Any, name: str) -> Host:
     return values.astype(float)
 
 
-def _is_unreadable(x: Any) -> bool:
-    """Return whether x must be kept from scikit-learn's checks, which would load it, move it or refuse it."""
-    if isinstance(x, np.ndarray | np.generic):
-        return False
-    if type(x).__module__.partition(".")[0] in _UNREADABLE or is_instance(x, "scipy.sparse.linalg", "LinearOperator"):
-        return True
-    if is_torch_array(x) and x.device.type != "cpu":
-        return True
-    # With this switch, scikit-learn's own metrics expect predictions in the library of X.
-    return bool(is_array_api_obj(x) and get_config()["array_api_dispatch"])
-
-
-def _plain_table(table: Any, name: str) -> Operand | None:
-    """Return a frame of real numbers as an `Operand`, which reads it in place. Return None for anything else."""
-    shape = getattr(table, "shape", ()) if is_table(table) else ()
-    if len(shape) == 2 and all(shape):
-        with suppress(TypeError, ValueError):  # scikit-learn may yet read it, as it does numeric categories
-            operand = Operand.of(table, name)
-            if not operand.backend.is_complex(operand.matrix.dtype):
-                return operand
-    return None
+def _real_frame(table: Any, name: str) -> Operand | None:
+    """Return None for a series, and for a frame that is empty or complex. scikit-learn has words for those."""
+    shape = getattr(table, "shape", ())
+    if len(shape) != 2 or not all(shape):
+        return None
+    operand = Operand.of(table, name)
+    return None if operand.backend.is_complex(operand.matrix.dtype) else operand
 
 
 def _can_stay(y: Any, A: Matrix) -> bool:
@@ -151,8 +187,10 @@ def _can_stay(y: Any, A: Matrix) -> bool:
     if is_lazy_table(y) or is_instance(chunked_data(y), "dask.array", "Array"):
         return A.storage.in_chunks
     if backend.xp is np:
-        is_dataset = is_instance(y, "h5py", "Dataset") or is_instance(y, "zarr", "Array")
-        return is_dataset or _plain_table(y, "y") is not None
+        if is_table(y):
+            with suppress(TypeError, ValueError):  # scikit-learn may yet read it.
+                return _real_frame(y, "y") is not None
+        return is_instance(y, "h5py", "Dataset") or is_instance(y, "zarr", "Array")
     if not is_array_api_obj(y):
         return False
     own = backend_of(as_array(y, "y")[0])
@@ -172,9 +210,13 @@ def _converted_targets(y: Any, estimator: Any, A: Matrix) -> Array:
     return backend.from_host(y.astype(float, copy=False))
 
 
-def _check_real_and_not_empty(M: Matrix, name: str) -> None:
+def _check_real(M: Matrix, name: str) -> None:
     if M.backend.is_complex(M.dtype):
         raise ValueError(f"{name} is complex, but the estimators are for real data. sketchls.solve takes complex data.")
+
+
+def _check_real_and_not_empty(M: Matrix, name: str) -> None:
+    _check_real(M, name)
     if not all(M.shape):
         raise ValueError(f"{name} has shape {M.shape}. Pass at least one row and one column.")
 

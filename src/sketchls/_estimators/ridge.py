@@ -1,14 +1,13 @@
 """The fit for given alphas, one for each target: from all the data at once, or from an `Accumulator`."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from sketchls import Accumulator, RankWarning, Solution
-from sketchls._accumulator import column_means
+from sketchls import Accumulator, Solution
+from sketchls._accumulator import reduced
 from sketchls._backends import CPU
-from sketchls._common import Array, Host
+from sketchls._common import Host
 from sketchls._estimators.data import Samples
 from sketchls._estimators.non_negative import non_negative
 from sketchls._fit.fitter import Fitter
@@ -68,27 +67,24 @@ def fit_samples(
         return fit
     if m < n:
         return _constrained(fit, _centred_rows(samples, intercept), alphas)
-    means = _column_means(fitter, samples.Y)
-    return _constrained(fit, _centred_factor(*fitter.reduce(samples.y), means, intercept), alphas)
+    return _constrained(fit, _centred_factor(fitter, samples), alphas)
 
 
-def fit_accumulated(total: Accumulator, alphas: Host, *, intercept: bool, positive: bool) -> Model:
+def fit_accumulated(total: Accumulator, alphas: Host, *, positive: bool) -> Model:
     """Return the fit of all the rows that an accumulator has seen."""
+    problem = reduced(total)
     least = alphas.min()
-    with warnings.catch_warnings(action="ignore", category=RankWarning):
-        fit = Model.of(total.solve(ridge=least))
-    larger = np.flatnonzero(alphas > least)
-    if not (larger.size or positive):
+    solution, _ = problem.fit(least, warn_of_rank=False)
+    fit = Model.of(solution)
+    means = problem.means if problem.has_intercept else np.zeros_like(problem.means)
+    if (alphas > least).any() and not problem.is_empty:
+        x, _, _ = ridge_by_target(*problem.equations(), alphas, intercept=False)
+        larger = np.flatnonzero(alphas > least)
+        fit = _with_targets(fit, larger, on_host(x)[:, larger], means)
+    if not (positive and (fit.x < 0).any()):
         return fit
-
-    R, Z = total.reduce()
-    means = column_means(total)
-    problem = _centred_factor(R, Z, means, intercept)
-    if larger.size:
-        # R keeps the data's own type, from which the rank takes the level of rounding.
-        x, _, _ = ridge_by_target(on_host(R), problem.B[:, larger], alphas[larger], intercept=False)
-        fit = _with_targets(fit, larger, x, problem.means)
-    return _constrained(fit, problem, alphas) if positive else fit
+    R, z = problem.equations()
+    return _constrained(fit, _Centred(_dense_on_host(R.matrix), on_host(z), means), alphas)
 
 
 def _constrained(fit: Model, problem: _Centred, alphas: Host) -> Model:
@@ -110,9 +106,11 @@ def _with_targets(fit: Model, targets: Host, x: Host, means: Host) -> Model:
     return fit._replace(x=all_x, intercept=intercept)
 
 
-def _centred_factor(R: Array, Z: Array, means: Host, intercept: bool) -> _Centred:
+def _centred_factor(fitter: Fitter, samples: Samples) -> _Centred:
     """Return the problem of a tall X's triangular factor."""
-    return _Centred(on_host(R).astype(float), on_host(Z).astype(float), means if intercept else np.zeros_like(means))
+    R, Z = (on_host(part).astype(float) for part in fitter.reduce(samples.y))
+    means = _column_means(fitter, samples.Y) if fitter.has_intercept else np.zeros(R.shape[1] + Z.shape[1])
+    return _Centred(R, Z, means)
 
 
 def _column_means(fitter: Fitter, Y: Matrix) -> Host:

@@ -55,6 +55,16 @@ def refuse_masked(x: Any, name: str) -> None:
         raise ValueError(f"{place(name, *index)} is masked. Drop or fill the masked entries first.")
 
 
+def unmasked(x: Any) -> Any:
+    """Return x with NaN for its masked entries, so that a weight of zero can excuse them. Without any, x itself."""
+    if type(x) is np.ndarray or _first_masked(x) is None:
+        return x
+    if isinstance(x, list | tuple):
+        return [unmasked(item) for item in x]
+    values = np.asarray(x if isinstance(x, np.ndarray) else x.data)
+    return np.where(x.mask, np.nan, values) if values.dtype.kind in "biufcO" else x
+
+
 def _first_masked(x: Any) -> tuple[int, ...] | None:
     """Return the index of the first masked entry, if there is one."""
     if isinstance(x, list | tuple):

@@ -40,17 +40,22 @@ def other_name(earlier: Columns, later: Columns, name: str, where: str) -> str |
     """Return a sentence on the first column that is not named as it was, if both have names and there is one."""
     if earlier.names is None or later.names is None or later.names == earlier.names:
         return None
-    for j, (expected, found) in enumerate(zip(earlier.names, later.names, strict=True)):
+    for j, (expected, found) in enumerate(zip(earlier.names, later.names, strict=False)):
         if not _same_name(expected, found):
             return f"Column {j} of {name} is named {found!r}, but {where} it is {expected!r}."
     return None
+
+
+def is_reordered(earlier: Columns, later: Columns) -> bool:
+    """Return whether columns that are named otherwise have the same names in another order."""
+    return set(earlier.names or ()) == set(later.names or ())
 
 
 def warn_of_other_units(earlier: Columns, later: Columns, name: str, where: str) -> None:
     """Warn of the first column whose unit has changed. It is not refused, since a unit may have two spellings."""
     if earlier.units is None or later.units is None or later.units == earlier.units:
         return
-    for j, (expected, found) in enumerate(zip(earlier.units, later.units, strict=True)):
+    for j, (expected, found) in enumerate(zip(earlier.units, later.units, strict=False)):
         if None not in (expected, found) and expected != found:
             warn(
                 f"Column {j} of {name} has the unit {found!r}, but {where} it has {expected!r}. Its numbers were "
@@ -78,6 +83,8 @@ def _rounding_noise(dtype: DType) -> float:
 
 def _names_in_table(table: Any) -> list[Any] | None:
     """Return None for a series, whose name is seldom meant to match anything."""
+    if is_instance(table, "polars", "LazyFrame"):  # It is refused when it is read.
+        return None
     for attribute in ("column_names", "columns"):  # Arrow's `columns` are the data.
         if hasattr(type(table), attribute) and getattr(table, "ndim", 2) == 2:
             return list(getattr(table, attribute))

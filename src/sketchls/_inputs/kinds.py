@@ -14,7 +14,7 @@ from sketchls._inputs.columns import columns_of
 from sketchls._inputs.lazy import LazyTable, from_lazy_table
 from sketchls._inputs.numbers import numeric
 from sketchls._inputs.rows import Rows, made_matrix
-from sketchls._inputs.sparse import as_sparse
+from sketchls._inputs.sparse import as_sparse, is_sparse
 from sketchls._inputs.tables import from_table, is_lazy_table, is_table
 from sketchls._matrices import PLAIN, Columns, Dense, Matrix
 from sketchls._matrices.mapped import Mapped, mapping_of
@@ -29,6 +29,17 @@ def as_matrix(A: Any, name: str) -> tuple[Matrix, Restore]:
         return _dense(A, columns_of(A), name)
     values, columns = _unlabelled(A, name)
     return _kind_of(values, columns, name)
+
+
+def is_read_in_place(x: Any) -> bool:
+    """Return whether x is another library's matrix, which `numpy.asarray` would copy, move, misread or refuse.
+
+    A data frame does not count.
+    """
+    if isinstance(x, np.ndarray | np.generic | list | tuple):
+        return False
+    is_container = is_lazy_table(x) or is_instance(x, "xarray", "DataArray", "Variable") or _is_dataset(x)
+    return is_container or isinstance(x, Rows) or _is_operator(x) or is_sparse(x) or is_array_api_obj(x)
 
 
 def stored_apart(b: Any, name: str) -> Matrix | None:
@@ -78,7 +89,7 @@ def _kind_of(A: Any, columns: Columns, name: str) -> tuple[Matrix, Restore]:
     if found := as_sparse(A, name):
         sparse, restore = found
         return _sparse(_numeric_matrix(sparse, name), columns, name), restore
-    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+    if _is_operator(A):
         return _operator(_numeric_matrix(A, name), columns, name), unchanged
     if is_instance(A, "dask.array", "Array"):
         from sketchls._matrices.dask import Chunked
@@ -128,6 +139,10 @@ def _only_wraps_a_matrix(A: Any) -> bool:
     """Return whether A is what SciPy's `aslinearoperator` makes of a matrix. Our passes over that round less."""
     is_wrapper = type(A).__name__ == "MatrixLinearOperator" and type(A).__module__.startswith("scipy.")
     return is_wrapper and (type(A.A) is np.ndarray or hasattr(A.A, "tocsr"))
+
+
+def _is_operator(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "rmatvec")
 
 
 def _is_dataset(A: Any) -> bool:

@@ -15,10 +15,14 @@ def place(name: str, *index: int) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def nonfinite_error(where: str, value: complex) -> ValueError:
+class NonfiniteMatrix(np.linalg.LinAlgError):
+    """A has an entry that is not finite. The caller sees this only if that entry has a weight: see `missing.py`."""
+
+
+def nonfinite_error(where: str, value: complex, kind: type[ValueError] = np.linalg.LinAlgError) -> ValueError:
+    """The default is the kind of `ValueError` that `numpy.linalg.lstsq` raises."""
     found = "NaN or missing" if np.isnan(value) else "infinite"
-    # This is the kind of `ValueError` that `numpy.linalg.lstsq` raises.
-    return np.linalg.LinAlgError(f"{where} is {found}. Every entry must be finite: drop or fill such entries first.")
+    return kind(f"{where} is {found}. Every entry must be finite: drop or fill such entries first.")
 
 
 def numeric(array: Host, name: str) -> Host:

@@ -1,7 +1,7 @@
 """The caller's A, and the arrays that go with it, checked and placed on A's device."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from sketchls._inputs.arrays import as_array
 from sketchls._inputs.kinds import as_matrix, stored_apart
 from sketchls._inputs.labels import has_labels, warn_if_reordered, warn_if_unlike_columns
 from sketchls._inputs.lazy import chunked_data, from_lazy_table, is_lazy
-from sketchls._inputs.numbers import nonfinite_error, place
+from sketchls._inputs.numbers import NonfiniteMatrix, nonfinite_error, place
 from sketchls._inputs.shuffles import NO_SHUFFLES, Shuffles, check_order, shuffles_in
 from sketchls._inputs.tables import is_lazy_table
 from sketchls._matrices import PLAIN, Block, Dense, Matrix
@@ -36,6 +36,8 @@ class Operand:
     """Those that leave the order of A's rows open."""
     is_paired: bool = False
     """Whether `read_together` has seen to the order of the other inputs' rows."""
+    is_strict: bool = False
+    """Whether a NaN is refused even where its weight is zero."""
 
     @classmethod
     def of(cls, A: Any, name: str = "A") -> "Operand":
@@ -61,12 +63,21 @@ class Operand:
         """The names of the columns, if they have any."""
         return self.matrix.columns.names
 
+    @property
+    def may_skip(self) -> bool:
+        """Whether A and b may lack the entries of rows of zero weight. An operator's products would mix them in."""
+        return not (self.is_strict or self.matrix.storage.opaque)
+
+    def strict(self) -> "Operand":
+        """Return the operand for an entrance that refuses every NaN."""
+        return replace(self, is_strict=True)
+
     def check_finite(self) -> None:
         """Search A for a NaN or an infinity. That takes a pass, so it waits until there is a sign of one."""
         if found := self.matrix.find_nonfinite():
             i, j, value = found
             label = "" if self.labels is None else f" (column {self.labels[j]!r})"
-            raise nonfinite_error(place(self.name, i, j) + label, value)
+            raise nonfinite_error(place(self.name, i, j) + label, value, NonfiniteMatrix)
 
     def check_pairing(self, values: Any, name: str) -> None:
         """Refuse an input with a row for each of A's, if either of the two has no fixed order."""

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from sketchls._common import Array, DType, Host, Tall, power_of_two
+from sketchls._inputs.arrays import unmasked
+from sketchls._inputs.missing import targets_without_absent_rows
 from sketchls._inputs.numbers import nonfinite_error, place
 from sketchls._inputs.operand import Operand
 from sketchls._matrices import Matrix
@@ -22,7 +24,7 @@ class RightHandSide:
     operand: Operand
     B: Tall
     """m×k and in working precision. Where b has no columns, a zero one stands in. If an array would be a large copy
-    of b, this is a `Matrix` that makes a block at a time. Passes take either, and `Matrix.gather` gives an array."""
+    of b, this is a `Matrix` that makes a block at a time. Passes take either, and `Storage.gather` gives an array."""
     norms: Host
     """Of B's columns, in working precision."""
     unit: Host
@@ -42,7 +44,8 @@ class RightHandSide:
     ) -> "RightHandSide":
         """Return the checked b. A is the operand's, with its weights. If any of the `others` is complex, x will be."""
         backend = A.backend
-        source, shape = operand.targets(b, name)
+        may_have_gaps = A.row_scale is not None and operand.may_skip
+        source, shape = operand.targets(unmasked(b) if may_have_gaps else b, name)
         dtype = _result_type(A, source, others)
         if shape == (0,):
             source = A.storage.beside(A.zero_column())
@@ -55,6 +58,10 @@ class RightHandSide:
         weighted = source if A.row_scale is None else source.weighted(A.row_scale)
         preparation = Preparation(working)
         norms = weighted.column_norms()
+        if may_have_gaps and not np.isfinite(norms).all():
+            source = targets_without_absent_rows(source, A.row_scale)
+            weighted = source.weighted(A.row_scale)
+            norms = weighted.column_norms()
         if not _is_near_one(A, norms):
             _check_finite(source, norms, name, ndim=1 + len(shape))
         shift = centres(weighted)[0] if has_intercept else np.zeros(k)

@@ -15,7 +15,7 @@ from sketchls._backends.dlpack import Restore, unchanged
 from sketchls._common import Array, ShapeError
 from sketchls._inputs.arrays import as_array
 from sketchls._inputs.columns import columns_of
-from sketchls._inputs.numbers import nonfinite_error, place
+from sketchls._inputs.numbers import NonfiniteMatrix, nonfinite_error, place
 from sketchls._inputs.tables import from_table, is_table
 from sketchls._matrices import PLAIN, Dense, Matrix
 from sketchls._matrices.fingerprints import Watch
@@ -151,7 +151,8 @@ class _Maker:
     def refuse(self, rows: slice, entry: Entry) -> None:
         """Raise the error for an entry of these rows that is not finite."""
         i, j, value = entry
-        raise nonfinite_error(f"{place(self._name, rows.start + i, j)}, in the block {self._where(rows)},", value)
+        where = f"{place(self._name, rows.start + i, j)}, in the block {self._where(rows)},"
+        raise nonfinite_error(where, value, NonfiniteMatrix)
 
     def _where(self, rows: slice) -> str:
         return f"{self._name}[{rows.start}:{rows.stop}]"

@@ -9,17 +9,22 @@ from sketchls._backends.dlpack import Restore, borrow, unchanged
 from sketchls._common import is_instance
 
 
+def is_sparse(x: Any) -> bool:
+    """Return whether x is a sparse matrix of any library."""
+    is_pydata_or_jax = is_instance(x, "sparse", "SparseArray") or is_instance(x, "jax.experimental.sparse", "JAXSparse")
+    return _is_scipy_or_cupy(x) or _is_sparse_tensor(x) or is_pydata_or_jax
+
+
 def as_sparse(x: Any, name: str) -> tuple[Any, Restore] | None:
     """Return x as a sparse matrix of SciPy or CuPy, and the way back to its library; or None if it is not sparse."""
-    for module in ("scipy.sparse", "cupyx.scipy.sparse"):
-        if module in sys.modules and sys.modules[module].issparse(x):
-            return x, unchanged
+    if _is_scipy_or_cupy(x):
+        return x, unchanged
     if is_instance(x, "sparse", "SparseArray"):
         if x.fill_value != 0:
             raise ValueError(f"{name} is sparse, but its fill value is {x.fill_value}. Pass {name}.todense().")
         x = x.asformat("coo")
         return _from_entries(x.data, x.coords, x.shape, name, "todense")
-    if is_instance(x, "torch", "Tensor") and x.layout != sys.modules["torch"].strided:
+    if _is_sparse_tensor(x):
         x = x.to_sparse_coo().coalesce()
         return _from_entries(x.values(), x.indices(), x.shape, name, "to_dense")
     if is_instance(x, "jax.experimental.sparse", "JAXSparse"):
@@ -28,6 +33,14 @@ def as_sparse(x: Any, name: str) -> tuple[Any, Restore] | None:
             raise TypeError(f"{name} is a sparse {type(x).__name__}, which is not supported. Pass {name}.todense().")
         return _from_entries(x.data, x.indices.T, x.shape, name, "todense")
     return None
+
+
+def _is_scipy_or_cupy(x: Any) -> bool:
+    return any(name in sys.modules and sys.modules[name].issparse(x) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
+
+
+def _is_sparse_tensor(x: Any) -> bool:
+    return is_instance(x, "torch", "Tensor") and x.layout != sys.modules["torch"].strided
 
 
 def _from_entries(values: Any, indices: Any, shape: tuple[int, ...], name: str, densify: str) -> tuple[Any, Restore]:

@@ -91,10 +91,14 @@ def is_lazy_table(x: Any) -> bool:
     return is_instance(x, "dask.dataframe", "DataFrame", "Series")
 
 
+def refuse_query(x: Any, name: str) -> None:
+    if is_instance(x, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a LazyFrame, which has no values yet. Pass {name}.collect().")
+
+
 def from_table(table: Any, name: str) -> Table:
     """Return the table's columns, once their types have been checked."""
-    if is_instance(table, "polars", "LazyFrame"):
-        raise TypeError(f"{name} is a LazyFrame, which has no values yet. Pass {name}.collect().")
+    refuse_query(table, name)
     if is_instance(table, "pandas", "DataFrame", "Series"):
         return _from_pandas(table, name)
     return _from_columnar(table, name)

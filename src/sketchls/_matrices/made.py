@@ -108,8 +108,11 @@ class Made(Streamed):
         return self._make(rows) if unused is None else unused
 
     def _inspect(self, rows: slice, piece: Matrix, fingerprint: Array) -> None:
-        """A NaN is reported at once, unless that means waiting for a device. The solver finds it then, later."""
-        if not isinstance(self.backend, CpuBackend) or self.backend.all_finite(fingerprint):
+        """A NaN is reported at once, to save making the other rows. Where it is not, the solver finds it later."""
+        m, n = self.shape
+        may_be_absent = self.row_scale is not None or m < n  # A wide matrix is read before its weights are known.
+        must_wait = not isinstance(self.backend, CpuBackend)
+        if may_be_absent or must_wait or self.backend.all_finite(fingerprint):
             return
         if entry := piece.find_nonfinite():
             self._refuse(rows, entry)

@@ -70,6 +70,11 @@ class Sparse(Whole):
     def stored(self) -> int:
         return int(self._formats.given.nnz)
 
+    @property
+    def csr(self) -> Any:
+        """The entries in CSR form, without the `row_scale`."""
+        return self._formats.csr
+
     def costs(self, k: int) -> Costs:
         backend = self.backend
         rates = backend.rates
@@ -89,12 +94,20 @@ class Sparse(Whole):
         with self.backend.context():
             return Sparse(self.backend, self._passes.sparse_transpose(self._formats.given), columns)
 
+    def emptied(self, is_absent: Array) -> Matrix:
+        """Return the matrix with zeros for the entries of these rows. That copies the values, and not their indices."""
+        A = self.csr
+        xp = self.backend.xp
+        rows = xp.searchsorted(A.indptr, xp.arange(A.nnz), side="right") - 1
+        values = xp.where(is_absent[rows], self.backend.zeros((), A.dtype), A.data[: A.nnz])
+        return Sparse(self.backend, type(A)((values, A.indices[: A.nnz], A.indptr), shape=A.shape), self.columns)
+
     def cut(self, rows: slice) -> Matrix:
         """The rows must be consecutive."""
         start, stop, _ = rows.indices(self.shape[0])
         if stop - start == self.shape[0]:
             return self
-        A = self._formats.csr
+        A = self.csr
         starts = A.indptr[start : stop + 1]
         first, last = self.backend.to_host(starts[:: max(stop - start, 1)])[[0, -1]].tolist()
         arrays = A.data[first:last], A.indices[first:last], starts - first
@@ -102,7 +115,7 @@ class Sparse(Whole):
         return part if self.row_scale is None else part.weighted(self.row_scale[rows])
 
     def rows(self, rows: slice) -> Array:
-        return self._passes.csr_block(self._formats.csr, self.row_scale, rows)
+        return self._passes.csr_block(self.csr, self.row_scale, rows)
 
     def sampled(self, count: int) -> Matrix:
         return stacked([self.cut(rows) for rows in runs(self.shape[0], count)])
@@ -111,7 +124,7 @@ class Sparse(Whole):
         """Repeated entries count apart, and squares must be in range. That is enough for scaling."""
         if self.backend.xp is not np:
             return super().column_norms()
-        A = self._formats.csr
+        A = self.csr
         m, n = self.shape
         squares = np.zeros(n)
         for rows in split(m, _NORM_ROWS):
@@ -124,7 +137,7 @@ class Sparse(Whole):
         return np.sqrt(squares)
 
     def find_nonfinite(self) -> Entry | None:
-        A = self._formats.csr
+        A = self.csr
         xp = self.backend.xp
         to_host = self.backend.to_host
         finite = xp.isfinite(A.data[: A.nnz])
@@ -135,22 +148,22 @@ class Sparse(Whole):
         return int(row), int(to_host(A.indices[first])), to_host(A.data[first]).item()
 
     def _residual(self, X: Array, B: Array | None) -> Array:
-        return self._passes.csr_residual(self._formats.csr, self.row_scale, X, B)
+        return self._passes.csr_residual(self.csr, self.row_scale, X, B)
 
     def _gradient(self, X: Array, B: Array | None) -> tuple[Array, Array]:
-        return self._passes.csr_gradient(self._formats.csr, self.row_scale, X, B)
+        return self._passes.csr_gradient(self.csr, self.row_scale, X, B)
 
     def _normal_equations(self, B: Array) -> tuple[Array, Array]:
-        return self._passes.csr_normal_equations(self._formats.csr, self.row_scale, B)
+        return self._passes.csr_normal_equations(self.csr, self.row_scale, B)
 
     def _sparse_sign(self, S: SignPattern) -> Array:
-        return self._passes.csr_sparse_sign(self._formats.csr, self.row_scale, S)
+        return self._passes.csr_sparse_sign(self.csr, self.row_scale, S)
 
     @cached
     def _pairs(self) -> float:
         """An estimate of the sum of the rows' squared lengths, which is the work in a Gram matrix."""
         m = self.shape[0]
-        starts = self._formats.csr.indptr
+        starts = self.csr.indptr
         step = m // _MEASURED_ROWS | 1  # An odd step does not fall in with rows that alternate.
         lengths = self.backend.to_host(starts[1::step] - starts[:-1:step]).astype(float)
         if_equal = self.stored**2 / m
