@@ -12,8 +12,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.interpolate import BSpline
 
-# The judge drops singular values below this many times eps of the largest. Above it, none is only rounding.
-CUTOFF = 100
+# The judge drops singular values below so many times eps of the largest. Above these, none is only rounding. Where
+# they fall with no gap, the residual depends on the cutoff, and a fit need only be as good as that of either one.
+CUTOFFS = 100, 1000
 # A fit may miss LAPACK's by this many roundings of its terms, since a step to the least norm may cost a few hundred.
 ROUNDINGS = 1000
 
@@ -126,11 +127,15 @@ def residual_norm(A, b, x):
 
 def lapack_fit(A, b, eps=2.0**-52):
     """Return LAPACK's x for A with unit columns, in A's own units. `eps` is that of the type that the data came in."""
-    A, b = stacked(A, b)
+    return _lapack_fit_and_rank(*stacked(A, b), CUTOFFS[0] * eps)[0]
+
+
+def _lapack_fit_and_rank(A, b, rcond):
     double = complex if A.dtype.kind == "c" else float
     lengths = np.linalg.norm(A, axis=0)
     lengths[lengths == 0] = 1
-    return np.linalg.lstsq((A / lengths).astype(double), b.astype(double), CUTOFF * eps)[0] / lengths
+    scaled_x, _, rank, _ = np.linalg.lstsq((A / lengths).astype(double), b.astype(double), rcond)
+    return scaled_x / lengths, rank
 
 
 def misfit(A, b, x, *, weights=None, ridge=None, intercept=None):
@@ -144,13 +149,18 @@ def misfit(A, b, x, *, weights=None, ridge=None, intercept=None):
     x = np.asarray(x) if intercept is None else np.append(x, intercept)
     if not np.isfinite(x).all():
         return np.inf
-    best = lapack_fit(A, b, eps)
-    terms = np.linalg.norm(b) + np.linalg.norm(np.linalg.norm(A, axis=0) * best)
-    rounding = eps / 2 * terms
-    least = residual_norm(A, b, best)
-    allowance = np.hypot(least, ROUNDINGS * rounding) - least + 2 * rounding
-    excess = residual_norm(A, b, x) - least
-    return float(excess / allowance) if excess > 0 else 0.0
+    r_norm = residual_norm(A, b, x)
+    for cutoff in CUTOFFS:
+        best, rank = _lapack_fit_and_rank(A, b, cutoff * eps)
+        least = residual_norm(A, b, best)
+        rounding = eps / 2 * (np.linalg.norm(b) + np.linalg.norm(np.linalg.norm(A, axis=0) * best))
+        allowance = ROUNDINGS * rounding
+        if rank == min(A.shape):  # With nothing dropped, an error in x is at right angles to the least residual.
+            allowance = np.hypot(least, allowance) - least + 2 * rounding
+        share = float((r_norm - least) / allowance) if r_norm > least else 0.0
+        if share <= 1:
+            break
+    return share
 
 
 def assert_fits(A, b, x, **options):

@@ -9,6 +9,7 @@ from sketchls._factor.fidelity import Fidelity
 from sketchls._factor.gram import GRAM_LIMIT, GramMatrix, SingleGramMatrix
 from sketchls._factor.householder import HouseholderTriangle
 from sketchls._factor.known import KnownTriangle
+from sketchls._factor.least_norm import STEEP
 from sketchls._factor.nullspace import NullSpace, orthonormalize
 from sketchls._factor.penalty import Penalty, is_same_penalty
 from sketchls._factor.preconditioner import Preconditioner, Rank

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchls._common import Array, Host
+from sketchls._common import Array, DType, Host
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.spectrum import SAFETY, probes
 from sketchls._matrices import Matrix
@@ -28,13 +28,22 @@ def is_null_in_A(A: Matrix, penalty: Penalty | None, scale: Array, null: Array, 
     """
     backend = A.backend
     xp = backend.xp
-    n, count = null.shape
+    count = null.shape[1]
     mixtures = null @ probes(backend, null, count, _MIXTURES)
     mixtures = mixtures / backend.norms(mixtures) / scale[:, None]
-
-    # A column that has vanished has no known scale. So it is magnified, and must give exactly zero.
-    magnifier = float(xp.finfo(backend.real).max) ** _MAGNIFYING_POWER
-    of_vanished = probes(backend, null, n, 1) * backend.from_host(magnifier * vanished[:, None])
-
-    _, lengths = image(A, penalty, xp.concat([mixtures, of_vanished], axis=1))
+    _, lengths = image(A, penalty, xp.concat([mixtures, _magnified(A, vanished, null.dtype)], axis=1))
     return bool(lengths[:_MIXTURES].max() <= SAFETY * noise and lengths[_MIXTURES] == 0)
+
+
+def are_zero(A: Matrix, vanished: Host) -> bool:
+    """Return whether the marked columns are exactly zero. One pass."""
+    _, lengths = image(A, None, _magnified(A, vanished, A.working))
+    return bool(lengths[0] == 0)
+
+
+def _magnified(A: Matrix, vanished: Host, dtype: DType) -> Array:
+    """Return a huge mixture of the marked columns. They have no known scale, so only an image of zero clears them."""
+    backend = A.backend
+    magnifier = float(backend.xp.finfo(backend.real).max) ** _MAGNIFYING_POWER
+    marks = backend.cast(backend.from_host(magnifier * vanished[:, None]), dtype)
+    return marks * probes(backend, marks, len(vanished), 1)

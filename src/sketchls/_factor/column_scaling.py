@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from sketchls._common import Array, DType, NeedsFactor
-from sketchls._factor.checks import image
+from sketchls._factor.checks import are_zero, image
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.preconditioner import Preconditioner, Rank
 from sketchls._factor.reduction import Factor, Reduction
@@ -45,20 +45,24 @@ class ColumnNorms(Reduction):
             if not penalty.is_diagonal:
                 raise NeedsFactor
             norms = np.hypot(norms, self.backend.to_host(penalty.root))
+        is_empty = norms == 0
+        if is_empty.all() or (is_empty.any() and not are_zero(self.A, is_empty)):  # Squares can underflow.
+            raise NeedsFactor
+        norms = np.where(is_empty, 1, norms)
         if not 1 / _RANGE < norms.min() <= norms.max() < _RANGE:
             raise NeedsFactor
         scale = self.backend.from_host(norms)
-        largest, smallest = self._lanczos(penalty, scale[:, None], dtype)
-        return ScaledIdentity(
-            self, penalty, scale, norms, largest, _RITZ_MARGIN * smallest, self._or_zeros(reduced_B, dtype)
-        )
+        present = self.backend.from_host(np.where(is_empty, 0.0, 1.0)[:, None])
+        largest, smallest = self._lanczos(penalty, scale[:, None], present, dtype)
+        origin = self._or_zeros(reduced_B, dtype)
+        return ScaledIdentity(self, penalty, scale, norms, largest, _RITZ_MARGIN * smallest, origin, present)
 
-    def _lanczos(self, penalty: Penalty | None, scale: Array, dtype: DType) -> tuple[float, float]:
-        """Return the extreme singular values of [A; L] with unit columns."""
+    def _lanczos(self, penalty: Penalty | None, scale: Array, present: Array, dtype: DType) -> tuple[float, float]:
+        """Return the extreme singular values of [A; L] with unit columns, apart from the empty ones."""
         backend = self.backend
         A = self.A
         n = A.shape[1]
-        v = backend.cast(probes(backend, scale, n, 1), dtype)
+        v = backend.cast(present * probes(backend, scale, n, 1), dtype)
         v = v / backend.norms(v)
         previous = backend.xp.zeros_like(v)
         alphas: list[float] = []
@@ -91,6 +95,13 @@ class ScaledIdentity(Factor):
     smallest: float
     origin: Array
     """Zeros, which is where x starts."""
+    present: Array
+    """A column of ones, with zeros for the empty columns of A."""
+
+    @property
+    def count(self) -> int:
+        """How many columns are not empty."""
+        return int(self.backend.to_host(self.present).sum())
 
     def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
         backend = self.backend
@@ -106,13 +117,16 @@ class ScaledIdentity(Factor):
             R=self.smallest * backend.eye(1, self.origin.dtype),
             largest=self.largest,
             smallest=self.smallest,
+            present=self.present,
         )
         return M, self.origin
 
 
 @dataclass(frozen=True)
 class ColumnScaling(Preconditioner):
-    """Its R is 1×1, and stands for that multiple of the identity."""
+    """Its R is 1×1, and stands for that multiple of the identity. Its columns for the empty ones of A are zero."""
+
+    present: Array
 
     @property
     def width(self) -> int:
@@ -125,4 +139,13 @@ class ColumnScaling(Preconditioner):
     def divide(self, T: Array, Y: Array, *, adjoint: bool = False) -> Array:
         if adjoint:
             T = self.backend.conj(T)
-        return Y / T
+        return Y * (self.present / T)
+
+    def restrict(self, G: Array) -> Array:
+        return self.project(G) / self.scale[:, None]
+
+    def project(self, G: Array) -> Array:
+        return self.present * G
+
+    def confine(self, X: Array) -> Array:
+        return self.present * X

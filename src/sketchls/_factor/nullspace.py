@@ -41,7 +41,7 @@ class Subspace:
         return orthonormalize(backend, Z)
 
     @property
-    def tilt(self) -> float:
+    def skew(self) -> float:
         """‖K‖, which is about the condition number of Z."""
         return float(self._svd[1].max())
 
@@ -97,6 +97,10 @@ class NullSpace:
         exponents = np.minimum(power[others, None] - power[dependent], _LARGEST_EXPONENT)
         ratios = np.ldexp(digits[others, None] / digits[dependent], exponents)
         return Subspace(others, dependent, N[others] * ratios)
+
+    def dependences(self) -> Host:
+        """Return null vectors that each involve few columns, with exact zeros for the others."""
+        return self._echelon_form(np.zeros(len(self.scale)))[0]
 
     def _echelon_form(self, log_weights: Host) -> tuple[Host, Host]:
         """Return null vectors N, and indices with N[indices] = I. Each is about its vector's largest weighted entry."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from sketchls._backends import Backend
 from sketchls._common import Array, Host, cached
@@ -27,6 +28,17 @@ class Rank:
     """The directions that were taken for noise."""
     subspace: Subspace | None = None
     """The range of the `basis` in a compact form, for a factor that can use one."""
+    is_least_norm: bool = True
+    """False if the `basis` gives the least norm only once some columns are scaled."""
+    safer: "Safer | None" = None
+    """Given if the least norm may cost the fit."""
+
+
+class Safer(NamedTuple):
+    rank: Rank
+    """The same directions, in a subspace whose x fit as well as any."""
+    most_cost: float
+    """The most that the least norm can add to the residual, as a share of ‖b‖."""
 
 
 @dataclass(frozen=True)

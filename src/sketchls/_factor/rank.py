@@ -11,6 +11,7 @@ import numpy as np
 from sketchls._common import Array, DType, GramTooCoarse, NeedsFactor
 from sketchls._factor.column_scaling import ScaledIdentity
 from sketchls._factor.cutoff import basis_above_cutoff, is_clear_of_cutoff
+from sketchls._factor.least_norm import is_at_noise, tilt, with_safer
 from sketchls._factor.noise import noise_directions
 from sketchls._factor.nullspace import NullSpace
 from sketchls._factor.penalty import Penalty
@@ -21,15 +22,29 @@ from sketchls._factor.tiny_ridge import least_penalty_basis, may_hide_null_space
 from sketchls._factor.triangle import Triangle
 
 _CLEAR_GAP = 1e3  # A null space is taken as exact if the next singular value is this far above the noise.
-_MOST_TILT = 1e4  # A subspace's compact basis loses this factor of its orthogonality.
+_MOST_SKEW = 1e4  # A subspace's compact basis loses this factor of its orthogonality.
+_MOST_EXACT_TILT = 100  # Along exact dependences, this costs the fit a few hundred roundings. More needs a triangle.
 
 
 def precondition(
-    reduction: Reduction, penalty: Penalty | None, dtype: DType, rcond: float | None, reduced_B: Array | None = None
+    reduction: Reduction,
+    penalty: Penalty | None,
+    dtype: DType,
+    rcond: float | None,
+    reduced_B: Array | None = None,
+    *,
+    is_dual: bool = False,
 ) -> tuple[Preconditioner, Array]:
-    """Return M for the directions that the problem determines, and the Y for which MY solves the reduced problem."""
+    """Return M for the directions that the problem determines, and the Y for which MY solves the reduced problem.
+
+    In a wide problem's dual, the least norm is what makes the residual least, so nothing may take its place.
+    """
     factor = reduction.factor(penalty, dtype, reduced_B)
-    return factor.preconditioner(decide_rank(factor, rcond))
+    rank = decide_rank(factor, rcond)
+    M, Y = factor.preconditioner(rank)
+    if rank.safer is not None and not is_dual and is_at_noise(M):
+        return factor.preconditioner(rank.safer.rank)
+    return M, Y
 
 
 def decide_rank(factor: Factor, rcond: float | None) -> Rank:
@@ -59,13 +74,16 @@ def _of_triangle(triangle: Triangle, rcond: float | None) -> Rank:
     if rcond:
         basis = basis_above_cutoff(triangle, rcond, basis)
     count = triangle.order if basis is None else basis.shape[1]
+    rank = Rank(count, basis, null)
 
     penalty = triangle.penalty
     if penalty is not None and (own := _null_space_left_to_ridge(triangle, penalty, basis, rcond)):
         own_rank = triangle.order - own.vectors.shape[1]
         if 0 < own_rank <= count:
-            return Rank(count, least_penalty_basis(triangle, penalty, own), own)
-    return Rank(count, basis, null)
+            rank = Rank(count, least_penalty_basis(triangle, penalty, own), own)
+    if null is None or rcond or not count:  # A caller's cutoff asks for NumPy's x.
+        return rank
+    return with_safer(rank, null, triangle)
 
 
 def _null_space_left_to_ridge(
@@ -92,13 +110,15 @@ def _of_singular_gram(gram: SingularGram, rcond: float | None) -> Rank:
     if rcond and not is_clear_of_cutoff(rcond, frobenius, null.gap, gram.host_scale):
         raise GramTooCoarse
     subspace = null.complement(gram.host_scale, gram.free)
-    if not subspace.tilt < _MOST_TILT:
+    if not subspace.skew < _MOST_SKEW:
         raise GramTooCoarse
-    basis = subspace.times_orthonormal(np.eye(gram.order, dtype=null.vectors.dtype))
-    return Rank(basis.shape[1], gram.backend.from_host(basis), null, subspace)
+    basis = gram.backend.from_host(subspace.times_orthonormal(np.eye(gram.order, dtype=null.vectors.dtype)))
+    if tilt(basis, null, gram) > _MOST_EXACT_TILT:
+        raise GramTooCoarse
+    return Rank(basis.shape[1], basis, null, subspace)
 
 
 def _of_scaled_identity(factor: ScaledIdentity, rcond: float | None) -> Rank:
     if rcond and not is_clear_of_cutoff(rcond, factor.largest, factor.smallest, factor.host_scale):
         raise NeedsFactor
-    return Rank(factor.order)
+    return Rank(factor.count)

@@ -103,8 +103,13 @@ class Factor(ABC):
         )
 
 
+def largest_norm(backend: Backend) -> float:
+    """Return the norm that a column may have at the most. Its inverse is the least."""
+    return float(float(backend.xp.finfo(backend.real).max) ** _SHARE_OF_RANGE)
+
+
 def check_range(backend: Backend, host_scale: Host) -> None:
     """Raise `OutOfRange` if a column's norm is not finite, or is near the ends of the floating-point range."""
-    limit = float(backend.xp.finfo(backend.real).max) ** _SHARE_OF_RANGE
+    limit = largest_norm(backend)
     if not 1 / limit < host_scale.min() <= host_scale.max() < limit:
         raise OutOfRange

@@ -6,10 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from sketchls._backends import Backend
-from sketchls._common import Array, Host
+from sketchls._common import Array, Host, acceptance
 
-SAFETY = 10.0
-"""The factor by which an estimated condition number is allowed to be too low."""
+SAFETY = acceptance.SAFETY
 MARGIN = 3.0
 """The factor within which a sketch, or a sample of rows, knows a singular value."""
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sketchls._common import ConvergenceWarning, Host, NoiseWarning, RankWarning, RidgeWarning, warn
+from sketchls._fit.fit import Fit
 from sketchls._fit.intercept import equations_and_unknowns
 from sketchls._inputs import Operand
 from sketchls._iteration import Monitor, Point
@@ -27,16 +28,25 @@ _NOTICEABLE = 1e-6  # A smaller relative change in the fit matters to nobody,
 _NOTICEABLE_ROUNDINGS = 100  # and neither does one of a few roundings.
 
 
-def warn_of_rank(solution: Solution, operand: Operand, *, has_intercept: bool) -> None:
-    if solution.rank >= min(equations_and_unknowns(operand.shape, has_intercept)):
+def warn_of_rank(fit: Fit, operand: Operand) -> None:
+    """Say which of the x that fit equally well was returned, unless A is wide and it is the expected one."""
+    has_intercept = fit.intercept is not None
+    if fit.is_least_norm and fit.rank >= min(equations_and_unknowns(operand.shape, has_intercept)):
         return
     m, n = operand.shape
     once_centred = " once centred" if has_intercept else ""
-    warn(
-        f"{operand.name} is {m}×{n} but has rank {solution.rank}{once_centred}, so x is the solution of least norm. "
-        "For a unique fit, remove the redundant columns or add a ridge.",
-        RankWarning,
-    )
+    if fit.is_least_norm:
+        message = (
+            f"{operand.name} is {m}×{n} but has rank {fit.rank}{once_centred}, so x is the solution of least norm. "
+            "For a unique fit, remove the redundant columns or add a ridge."
+        )
+    else:
+        message = (
+            f"{operand.name} is {m}×{n} and has rank {fit.rank}{once_centred}. Its columns differ so much in size that "
+            "the solution of least norm would fit worse, so x has the least norm only once they are scaled. "
+            "For a unique fit, use fewer columns, or ones that are less nearly dependent."
+        )
+    warn(message, RankWarning)
 
 
 def warn_of_noise_columns(operand: Operand, point: Point) -> None:

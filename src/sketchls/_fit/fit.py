@@ -33,6 +33,8 @@ class Fit:
     """The solver's own view, unless there was nothing to solve. Its arrays may be on the host: see its `M.backend`."""
     is_wide: bool = False
     """If so, the point's M is the factor of the transpose."""
+    is_least_norm: bool = True
+    """False if x has the least norm only with scaled columns, since that in the caller's units would not fit."""
     levels: Levels | None = None
     """The factor that gave x, if heavy rows had spoilt the point's M."""
     projection: Array | None = None

@@ -36,7 +36,7 @@ def report(
         cautions.warn_of_noise_columns(rhs.operand, point)
         cautions.warn_of_stiff_ridge(point)
     if warn_of_rank:
-        cautions.warn_of_rank(solution, rhs.operand, has_intercept=fit.intercept is not None)
+        cautions.warn_of_rank(fit, rhs.operand)
     cautions.warn_unless_converged(solution, monitor)
     return solution
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 from sketchls._common import Array, DType, Host, Inadequate, Tall
 from sketchls._factor import (
@@ -17,6 +17,7 @@ from sketchls._factor import (
     sketch_of,
 )
 from sketchls._fit.fit import Fit
+from sketchls._fit.fit_first import is_no_better
 from sketchls._inputs import RightHandSide
 from sketchls._iteration import Monitor, Outcome, Point, solve_dual
 from sketchls._matrices import Matrix, hosted
@@ -49,6 +50,8 @@ class Factored(NamedTuple):
 
 class System(ABC):
     """A subclass says how T stands for the caller's weighted A, and how a factor of T gives x."""
+
+    is_wide: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -94,7 +97,7 @@ class System(ABC):
         if monitor.exhausted or (grading := self._suspect(fit.point, rhs)) is None:
             return fit
         plan.require_memory(workspace_rows=workspace_rows(*self.matrix.shape))
-        return self._repaired(fit.point.M, grading, rhs, method_name or HOUSEHOLDER.name, monitor) or fit
+        return self._repaired(fit.point, grading, rhs, method_name or HOUSEHOLDER.name, monitor) or fit
 
     # What a subclass decides
 
@@ -248,14 +251,14 @@ class System(ABC):
             route.require_memory(plan)
         reduction, reduced_B = route.reduce(self._T, B, SA)
         monitor.advance()
-        M, Y = precondition(reduction, plan.penalty, dtype, self._rcond, reduced_B)
+        M, Y = precondition(reduction, plan.penalty, dtype, self._rcond, reduced_B, is_dual=self.is_wide)
         return Factored(route, reduction, M, reduced_B, Y)
 
     def _for_penalty(self, kept: Factored, penalty: Penalty | None, dtype: DType) -> Factored:
         """Return the kept factor, with a new M from the same reduction unless it has this penalty and type."""
         if is_same_penalty(kept.M.penalty, penalty) and kept.M.R.dtype == dtype:
             return kept
-        M, _ = precondition(kept.reduction, penalty, dtype, self._rcond)
+        M, _ = precondition(kept.reduction, penalty, dtype, self._rcond, is_dual=self.is_wide)
         return kept._replace(M=M)
 
     def _plan(self, method: Method, penalty: Penalty | None, k: int, dtype: DType, *, thrifty: bool) -> Plan:
@@ -266,16 +269,17 @@ class System(ABC):
     # Heavy rows
 
     def _repaired(
-        self, M: Preconditioner, grading: Grading, rhs: RightHandSide, method_name: str, monitor: Monitor
+        self, spoilt: Point, grading: Grading, rhs: RightHandSide, method_name: str, monitor: Monitor
     ) -> Fit | None:
         """Return the fit by levels, or None if the rows only seemed heavy."""
+        M = spoilt.M
         monitor.announce("factoring", lambda: 2)
         levels, z = self._levels(M, grading, self._B(rhs))
         monitor.advance()
-        if levels.rank < M.rank.count:
+        if not M.rank.count <= levels.rank <= len(levels.R):
             return None
         point = self._by_levels(levels, z, M, rhs)
-        if not heavy_rows.is_repaired(point):
+        if not heavy_rows.is_repaired(point) or is_no_better(point, spoilt, levels, is_wide=self.is_wide):
             return None
         monitor.record(point.x, point.backward_error)
         reached_tol = monitor.tol is None or bool(point.backward_error.max() <= monitor.tol)

@@ -1,10 +1,14 @@
 """A problem with at least as many equations as unknowns, once the rows of its penalty are counted."""
 
 from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
 
 from sketchls._common import Array, Host, Tall
 from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.fit import Fit
+from sketchls._fit.fit_first import fits_as_well, harmless
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
@@ -63,6 +67,26 @@ class TallSystem(System):
     def _iterate(
         self, factored: Factored, rhs: RightHandSide, method: Method, x0: Array | None, monitor: Monitor
     ) -> Outcome:
+        """Return the x of least norm, unless that has cost the fit."""
+        outcome = self._iterate_within(factored, rhs, method, x0, monitor)
+        point = outcome.point
+        M = factored.M
+        safer = M.rank.safer
+        if safer is None or monitor.exhausted:
+            return outcome
+        if np.all(safer.most_cost * rhs.norms <= harmless(point.r_norm, rhs.norms, point.u)):
+            return outcome
+
+        M, Y = factored.reduction.factor(M.penalty, M.R.dtype, factored.reduced_B).preconditioner(safer.rank)
+        factored = factored._replace(M=M, Y=None if factored.Y is None else Y)
+        second = self._iterate_within(factored, rhs, method, None, monitor)
+        terms = np.hypot(rhs.norms, second.point.x_norm)
+        return outcome if fits_as_well(point.r_norm, second.point.r_norm, terms, point.u, monitor.tol) else second
+
+    def _iterate_within(
+        self, factored: Factored, rhs: RightHandSide, method: Method, x0: Array | None, monitor: Monitor
+    ) -> Outcome:
+        """Return what the method makes of the x in M's range."""
         route, reduction, M, reduced_B, Y = factored
         problem = self._problem(M, rhs)
         iterate = method.iterate or route.iteration(reduction, reduced_B if x0 is None else None)
@@ -79,9 +103,10 @@ class TallSystem(System):
         unknowns = self._outward(point.x)
         intercept = self.intercept(unknowns, rhs.B) if self.has_intercept else None
         rank = point.M.rank.count - self.has_intercept
-        return Fit(
+        fit = Fit(
             self.x(unknowns), intercept, unknowns, point.misfit, rank, converged, method_name, factored_rows, point
         )
+        return fit if point.M.rank.is_least_norm else replace(fit, is_least_norm=False)
 
     def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host:
         u = self.backend.roundoff(self.backend.real)

@@ -1,10 +1,15 @@
 """A problem with fewer equations than unknowns, and a ridge that is one number or absent."""
 
+import math
 from dataclasses import replace
 
-from sketchls._common import Array, DType, Host, Tall
-from sketchls._factor import Penalty, Preconditioner
+import numpy as np
+
+from sketchls._backends import CPU
+from sketchls._common import Array, DType, Host, Tall, cached, power_of_two
+from sketchls._factor import STEEP, Penalty, Preconditioner, probes
 from sketchls._fit.fit import Fit
+from sketchls._fit.fit_first import fits_as_well, harmless
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
@@ -16,22 +21,81 @@ from sketchls._methods import HOUSEHOLDER, Method
 from sketchls._solver import heavy_rows
 from sketchls._solver.heavy_rows import Grading, Levels
 
+_PROBES = 8  # With so many, hardly any column's norm is off by more than a factor of three.
+_CLEAR_OF_NOISE = 30  # The noise is relative to ‖A‖, which is several times a column.
+_SHARE_OF_RANGE = 0.45  # Of the exponent's range, for a column's factor. A pass may square it.
+
 
 class WideSystem(System):
     """T is the transpose of A. An intercept is eliminated from it, which leaves one equation fewer."""
 
+    is_wide = True
+
     contrasts: Contrasts
     """T, if there is an intercept."""
+
+    def fit(
+        self, rhs: RightHandSide, method: Method, penalty: Penalty | None, x0: Array | None, monitor: Monitor
+    ) -> Fit:
+        """Return the fit of least norm, unless unequal columns have made that cost the fit."""
+        fit = self._least_norm_fit(rhs, method, penalty, monitor)
+        r_norm = _root_of_objective(fit, penalty)
+        if self._rcond or monitor.exhausted or not self._may_have_cost(fit, r_norm, rhs.norms, monitor.tol):
+            return fit
+        factors = _column_factors(self._column_sizes, fit, penalty)
+        if factors.max() <= STEEP * factors.min():
+            return fit
+
+        second = _ScaledWideSystem(self, factors)._least_norm_fit(rhs, method, penalty, monitor)
+        u = self.backend.roundoff(rhs.dtype)
+        r_norm = np.hypot(r_norm, u * self._terms(fit, rhs))  # An intercept has rounding that the misfit leaves out.
+        if fits_as_well(r_norm, _root_of_objective(second, penalty), self._terms(second, rhs), u, monitor.tol):
+            assert fit.point is not None
+            monitor.revise(fit.point.backward_error)
+            return fit
+        return replace(second, is_least_norm=False)
+
+    def _least_norm_fit(self, rhs: RightHandSide, method: Method, penalty: Penalty | None, monitor: Monitor) -> Fit:
+        return super().fit(rhs, method, penalty, None, monitor)
+
+    def _may_have_cost(self, fit: Fit, r_norm: Host, b_norm: Host, tol: float | None) -> bool:
+        """Return whether directions that were dropped, or the rounding of x, may have made the residual longer."""
+        assert fit.point is not None
+        M = fit.point.M
+        cost = r_norm
+        if M.width == self.matrix.shape[1]:
+            frobenius = CPU.safe_norms(M.host_scale[:, None])
+            x_norm = self.backend.to_host(self.backend.safe_norms(fit.x))
+            cost = np.minimum(cost, np.maximum(fit.point.backward_error, fit.point.u) * frobenius * x_norm)
+        return not np.all(cost <= harmless(r_norm, b_norm, fit.point.u, tol))
+
+    def _terms(self, fit: Fit, rhs: RightHandSide) -> Host:
+        """Return the size of b and of the terms of Ax."""
+        scaled_x = self._column_sizes[:, None] * self.backend.to_host(fit.x)
+        return np.asarray(np.hypot(rhs.norms, CPU.safe_norms(scaled_x)))
+
+    @cached
+    def _column_sizes(self) -> Host:
+        """Roughly the norm of each of A's columns, from random combinations of the rows. One pass."""
+        A = self.A
+        backend = self.backend
+        m, n = A.shape
+        origin = backend.zeros((n, _PROBES), A.working)
+        mixtures, _ = A.gradient(origin, A.storage.align(probes(backend, origin, m, _PROBES), A.working))
+        return backend.to_host(backend.safe_norms(mixtures.T)) / math.sqrt(_PROBES)
+
+    def _transpose(self) -> Matrix:
+        return self.A.transpose()
 
     def _tall_matrix(self) -> Matrix:
         A = self.A
         if self.has_intercept:
             row_scale = self.backend.to_host(A.storage.gather(A.ones_column()))[:, 0]
-            self.contrasts = contrasts(A.transpose(), row_scale)
+            self.contrasts = contrasts(self._transpose(), row_scale)
             return self.contrasts
         if A.row_scale is None:
-            return A.transpose()
-        return ScaledColumns(A.transpose(), A.storage.gather(A.row_scale))
+            return self._transpose()
+        return ScaledColumns(self._transpose(), A.storage.gather(A.row_scale))
 
     def penalty_on_matrix(self, penalty: Penalty) -> Penalty:
         return replace(penalty, root=penalty.root[: self.matrix.shape[1]])
@@ -65,8 +129,9 @@ class WideSystem(System):
 
     def _finished(self, outcome: Outcome, rhs: RightHandSide, method_name: str, factored_rows: int) -> Fit:
         point, converged = outcome
-        x = self._outward(point.x)
-        intercept = self.intercept(x, rhs.B) if self.has_intercept else None
+        unknowns = self._outward(point.x)
+        x = self.x(unknowns)
+        intercept = self.intercept(unknowns, rhs.B) if self.has_intercept else None
         rank = point.M.rank.count
         return Fit(x, intercept, x, point.misfit, rank, converged, method_name, factored_rows, point, is_wide=True)
 
@@ -83,3 +148,45 @@ class WideSystem(System):
         """Return the problem for an x that has the precision of `dtype`."""
         C = self._inward(self.backend.conj(self.equations(rhs.B)))
         return LeastNorm(M, C, self.backend.roundoff(dtype))
+
+
+class _ScaledWideSystem(WideSystem):
+    """The same problem, with each of A's columns multiplied by a factor. Its unknowns are x over those factors."""
+
+    def __init__(self, plain: WideSystem, factors: Host) -> None:
+        self._factors = plain.backend.from_host(factors[:, None])
+        super().__init__(plain.A, plain.has_intercept, plain._sketch, plain._seed, plain._rcond)
+
+    def _transpose(self) -> Matrix:
+        T = self.A.transpose()
+        return T.weighted(T.storage.align(self._factors, self.backend.real)[:, 0])
+
+    def x(self, unknowns: Array) -> Array:
+        return self._factors * unknowns
+
+    def _suspect(self, point: Point, rhs: RightHandSide) -> None:
+        """No column is heavy any more."""
+
+
+def _root_of_objective(fit: Fit, penalty: Penalty | None) -> Host:
+    if penalty is None:
+        return fit.misfit
+    backend = penalty.backend
+    return np.asarray(np.hypot(fit.misfit, backend.to_host(backend.safe_norms(penalty.apply(fit.x)))))
+
+
+def _column_factors(sizes: Host, fit: Fit, penalty: Penalty | None) -> Host:
+    """Return the powers of two that make the columns alike.
+
+    A ridge λ falls on the scaled unknowns, so a factor below 1 adds to it. Only the columns whose own rounding
+    outweighs √λ are scaled, and only to where it no longer does.
+    """
+    assert fit.point is not None
+    M = fit.point.M
+    limit = float(M.backend.xp.finfo(M.backend.real).max) ** _SHARE_OF_RANGE
+    if penalty is None:
+        factors = 1 / np.where(sizes > 0, sizes, sizes.max())
+    else:
+        root = float(penalty.backend.to_host(penalty.root[:1])[0])
+        factors = np.minimum(root / (_CLEAR_OF_NOISE * M.fidelity.noise * sizes), 1)
+    return power_of_two(np.clip(factors, 1 / limit, limit))

@@ -1,6 +1,7 @@
 """What the routes and the methods share: the problem that they see, inner solvers, refinement and the certificate."""
 
-from sketchls._iteration.certificate import SLACK, forward_level
+from sketchls._common.acceptance import SLACK
+from sketchls._iteration.certificate import forward_level
 from sketchls._iteration.conjugate_gradients import LookAhead, conjugate_gradients
 from sketchls._iteration.corrections import InnerSolver, Step, correct, no_worse
 from sketchls._iteration.dual import solve_dual

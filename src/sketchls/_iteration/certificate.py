@@ -14,12 +14,8 @@ import math
 import numpy as np
 
 from sketchls._common import Array, Host
+from sketchls._common.acceptance import GOAL
 from sketchls._factor import Preconditioner
-
-GOAL = 2.0
-"""The backward error at which a solve stops by default, in units of u."""
-SLACK = 32.0
-"""How far above its nominal level, u or Wedin's bound, rounding may hold an error that has stopped falling."""
 
 
 def problem_size(M: Preconditioner, x_norm: Host, b_norm: Host) -> Host:

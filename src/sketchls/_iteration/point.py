@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from sketchls._common import Array, Host, cached
+from sketchls._common.acceptance import SLACK
 from sketchls._factor import Preconditioner
-from sketchls._iteration.certificate import SLACK, forward_level, karlson_walden
+from sketchls._iteration.certificate import forward_level, karlson_walden
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ and a step ends as soon as its recurrence predicts success, so one step often do
 import numpy as np
 
 from sketchls._common import Host
-from sketchls._iteration.certificate import GOAL, SLACK
+from sketchls._common.acceptance import GOAL, SLACK
 from sketchls._iteration.corrections import InnerSolver, correct
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.outcome import Outcome, conclude
@@ -73,7 +73,7 @@ class Progress:
         is_gaining = is_shrinking | (point.backward_error < previous.backward_error / 2)
         if not np.any(is_gaining & (point.backward_error > self.tol)):
             self._patience -= 1
-        if is_shrinking.any() or point.backward_error.max() < self._best.backward_error.max():
+        if is_shrinking.any() or point.backward_error.max() <= self._best.backward_error.max():
             self._best = point
 
     def outcome(self, *, redraw: bool = True) -> Outcome:

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 
 from sketchls._backends import Backend
 from sketchls._common import Array, Host, Tall, cached, power_of_two
+from sketchls._common.acceptance import GOAL
 from sketchls._factor import Preconditioner
-from sketchls._iteration.certificate import GOAL, problem_size
+from sketchls._iteration.certificate import problem_size
 from sketchls._iteration.dual import solve_dual
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.outcome import Outcome
@@ -22,6 +23,7 @@ from sketchls._iteration.problem import Iterate
 from sketchls._iteration.refinement import Progress
 
 _TOL_MARGIN = 8  # A correction is solved this much more accurately than would just be enough.
+_PATIENCE = 3  # Near κ = 1/u the first corrections can be slow, and the later ones quick all the same.
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class LeastNorm:
         origin = self.backend.xp.zeros_like(self.C)
         point = self._corrected(None, origin, self.balanced_C, 0.0, iterate, monitor, monitor.tol)
         monitor.revise(point.backward_error)
-        progress = Progress(point, monitor, patience=1)
+        progress = Progress(point, monitor, patience=_PATIENCE)
         while not progress.finished:
             error = float(point.backward_error.max())
             shift = self.u / error / 2

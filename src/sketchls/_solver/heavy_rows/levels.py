@@ -34,6 +34,8 @@ class Nesting(NamedTuple):
     basis: Host
     widths: dict[int, int]
     """How many of its columns each level has taken up."""
+    cond: float
+    """That of the directions that were kept, once the levels are of one size."""
 
     def rows(self, rows: Host, weights: Host | float) -> Host:
         """Return rows·diag(units)⁻¹·V, with exact zeros in the columns of V that a row's level has not taken up."""
@@ -53,7 +55,7 @@ class Levels:
     """The preconditioner that the heavy rows have spoilt. It knows A and L, and still serves the certificate."""
     nesting: Nesting
     R: Host
-    own_basis: Host | None
+    own: Nesting | None
     """The V that A would have without the penalty. Only a wide problem, which has no B, needs it."""
 
     @classmethod
@@ -61,11 +63,11 @@ class Levels:
         """Return the factor, and QᴴB. One pass."""
         of_A, triangles = _level_triangles(ordinary, grading, B)
         nesting = nested_basis(triangles, ordinary, grading)
-        own_basis = None
+        own = None
         if B is None:
-            own_basis = nesting.basis if ordinary.penalty is None else nested_basis(of_A, ordinary, grading).basis
+            own = nesting if ordinary.penalty is None else nested_basis(of_A, ordinary, grading)
         R, z = _merged_triangle(triangles, nesting)
-        return cls(ordinary, nesting, R, own_basis), z
+        return cls(ordinary, nesting, R, own), z
 
     def again(self, B: Tall) -> tuple["Levels", Host]:
         """Return the same for another B, in the same basis. One pass, since Q is not kept."""
@@ -77,9 +79,14 @@ class Levels:
     def rank(self) -> int:
         return int(self.nesting.basis.shape[1])
 
+    @property
+    def cond(self) -> float:
+        """The condition number that limits the accuracy of a solution by these levels."""
+        return self.nesting.cond if self.own is None else max(self.nesting.cond, self.own.cond)
+
     def apply(self, z: Host) -> Array:
         """Return the x for which [A; L]x = Qz, where the solver's arrays lie."""
-        grading, V, _ = self.nesting
+        grading, V, *_ = self.nesting
         return self.ordinary.backend.from_host(V @ CPU.solve_triangular(self.R, z) / grading.units[:, None])
 
     def least_norm(self, C: Array) -> tuple[Host, Host | None]:
@@ -99,8 +106,8 @@ class Levels:
     def unreached(self, C: Array) -> Array:
         """Return the part of C that is outside the range of Aᴴ."""
         backend = self.ordinary.backend
-        V = self.own_basis
-        assert V is not None
+        assert self.own is not None
+        V = self.own.basis
         if V.shape[1] == C.shape[0]:
             return backend.xp.zeros_like(C)
         Q = orthonormalize(CPU, V / self.nesting.grading.units[:, None])
@@ -169,6 +176,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
     V = CPU.adjoint(Vh)
     threshold = noise * values[0]
     rank = int(np.count_nonzero(values > threshold))
+    cond = float(values[0] / values[rank - 1])
     if rank < n:
         uncertainty = threshold * CPU.norms((V[:, :rank] / values[:rank]).T)
         null = NullSpace(stack, units, V[:, rank:], threshold, uncertainty, gap=0.0)
@@ -183,7 +191,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
             V[:, :width] = V[:, :width] @ CPU.adjoint(Vh)
             width = int(np.count_nonzero(values > noise * norms[level]))
         widths[level] = width
-    return Nesting(grading, V, widths)
+    return Nesting(grading, V, widths, cond)
 
 
 class _SortIntoLevels(Fold[Triangles]):

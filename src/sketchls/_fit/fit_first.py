@@ -1,0 +1,41 @@
+"""The fit comes first: the least norm chooses only among the x that fit as well as the best.
+
+Where it may have cost the fit, a system solves a second time with the norm taken on scaled columns. The two residuals
+then decide, since the certificate cannot: it is relative to ‖x‖, and so is small for an x that is far too long.
+"""
+
+import numpy as np
+
+from sketchls._common import Host
+from sketchls._common.acceptance import tolerated_loss
+from sketchls._iteration import Point
+from sketchls._solver.heavy_rows import Levels
+
+_ROUNDINGS = 200  # Exact dependences among graded columns can lengthen x, and so its rounding, some tens of times.
+_UNNOTICED_POWER = 0.25  # Adding a residual that is u to this power times as long leaves half of the digits of ‖r‖.
+
+
+def harmless(r_norm: Host, terms: Host, u: float, tol: float | None = None) -> Host:
+    """Return the length of an error that a residual can bear. `terms` is the size of b and of the terms of Ax."""
+    relative = max(_ROUNDINGS * u, tol or 0)
+    return np.asarray(np.hypot(relative * terms, u**_UNNOTICED_POWER * r_norm))
+
+
+def fits_as_well(r_norm: Host, best_r_norm: Host, best_terms: Host, u: float, tol: float | None) -> bool:
+    """Return whether each residual exceeds the best by no more than is `harmless`."""
+    allowed = np.hypot(best_r_norm, harmless(best_r_norm, best_terms, u, tol))
+    return bool(np.all((r_norm <= allowed) | ~np.isfinite(allowed)))
+
+
+def is_no_better(repaired: Point, earlier: Point, levels: Levels, *, is_wide: bool) -> bool:
+    """Return whether a repair for heavy rows has met a matrix that is ill conditioned in its own right, and lost by it.
+
+    Otherwise a longer residual is no objection. A very heavy row's rounding outweighs the rest even at the true x.
+    """
+    M = earlier.M
+    if levels.cond <= tolerated_loss(repaired.u):
+        return False
+    if M.width == len(M.host_scale) and levels.cond > M.cond:
+        return True
+    # A wide system compares the residuals itself.
+    return not (is_wide or fits_as_well(repaired.r_norm, earlier.r_norm, earlier.size, repaired.u, None))
