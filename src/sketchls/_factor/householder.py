@@ -1,6 +1,7 @@
 """The reduction of a matrix to the triangle of its QR factorization."""
 
 from sketchls._common import Array, DType, OutOfRange, Tall
+from sketchls._factor.faint import column_scale
 from sketchls._factor.penalty import Penalty
 from sketchls._factor.reduction import Reduction, beside_sketch, check_range
 from sketchls._factor.spectrum import extremes
@@ -42,7 +43,7 @@ class HouseholderTriangle(Reduction):
             both = backend.triangle_of(xp.concat([penalty.dense(dtype), R]), xp.concat([xp.zeros_like(rhs), rhs]))
             R = both[:, :n]
             rhs = both[:, n:]
-        scale = backend.nonzero(backend.safe_norms(R))
+        scale = column_scale(self.A, R)
         host_scale = backend.to_host(scale)
         check_range(backend, host_scale)
         R = R / scale
