@@ -22,23 +22,21 @@ _SAFE_SIZE = 1e-120
 def divide(backend: Backend, batch: Batch, divisor: Divisor, may_compile: bool) -> Quotients:
     """Return what `Backend.divide` does."""
     n, k = divisor.z.shape
-    E = np.empty((batch.height, k), divisor.R.dtype)
     leverage = np.empty(batch.height)
     flush = may_compile and _may_flush(divisor)
     most_columns = _AVX512_KERNEL_COLUMNS if machine.vector_width() == 8 else _KERNEL_COLUMNS
-    if may_compile and E.dtype.kind == "f" and n + k <= most_columns:
-        products = _by_kernel(backend, batch, divisor, flush, E, leverage)
-    else:
-        products = _by_blas(backend, batch, divisor, flush, E, leverage)
+    by_kernel = may_compile and divisor.R.dtype.kind == "f" and n + k <= most_columns
+    products, misfit = (_by_kernel if by_kernel else _by_blas)(backend, batch, divisor, flush, leverage)
     growth = growth_of(backend, products[:, :n], divisor.probes)
-    return Quotients(products, growth, backend.safe_norms(E), _heavy(leverage))
+    return Quotients(products, growth, misfit, _heavy(leverage))
 
 
-def _by_kernel(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, E: Host, leverage: Host) -> Host:
-    """Return [YᵀY YᵀE], and fill in E and the leverages. Each task sums its own rows."""
+def _by_kernel(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, leverage: Host) -> tuple[Host, Host]:
+    """Return [YᵀY YᵀE] and the norms of E's columns, and fill in the leverages. Each task sums its own rows."""
     from sketchls._backends.cpu import compiled
 
     n, k = divisor.z.shape
+    E = np.empty((batch.height, k))
     divider = compiled.KernelDivider(divisor, flush)
 
     def sums_of(rows: slice) -> Host:
@@ -47,13 +45,14 @@ def _by_kernel(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, E:
     products: Host = tree_reduce(operator.add, backend.map(sums_of, _tasks(batch.height, n + k)))
     G = products[:, :n]
     np.copyto(G, G.T, where=np.tri(n, k=-1, dtype=bool))
-    return products
+    return products, backend.safe_norms(E)
 
 
-def _by_blas(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, E: Host, leverage: Host) -> Host:
-    """Return the same for any type and width. Tasks divide some rows each, and then share the Gram matrix."""
+def _by_blas(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, leverage: Host) -> tuple[Host, Host]:
+    """Return the same for any type and width. Each task sums YᴴE for its own rows. They then share the Gram matrix."""
     n, k = divisor.z.shape
     R = np.ascontiguousarray(divisor.R)
+    z = np.ascontiguousarray(divisor.z, R.dtype)
     quotients = np.empty((batch.height, n), R.dtype)
     run: Callable[[Callable[[], int]], int] = operator.call
     if flush:
@@ -61,20 +60,38 @@ def _by_blas(backend: Backend, batch: Batch, divisor: Divisor, flush: bool, E: H
 
         run = compiled.call_flushing
 
-    def divide_some(rows: slice) -> None:
+    def divide_some(rows: slice) -> tuple[Host, Host]:
         part = batch.rows(rows)
         Y = quotients[rows]
         _write_equations(part, Y)
         # BLAS sees the transposes of these row-major arrays, and solves RᵀYᵀ = Zᵀ.
         run(partial(lapack.call, "trsm", b"L", b"L", b"N", b"N", n, len(Y), 1.0, R, n, Y, n))
         leverage[rows] = np.vecdot(Y, Y).real
-        np.subtract(part.targets(backend, R.dtype), backend.product(Y, divisor.z), out=E[rows])
+        E = _residuals(part, Y, z)
         heavy = _heavy(leverage[rows])
         Y[heavy] = 0
-        E[rows][heavy] = 0
+        E[heavy] = 0
+        return backend.adjoint(backend.adjoint(E) @ Y), backend.safe_norms(E)
 
-    list(backend.map(divide_some, _tasks(batch.height, n + k)))
-    return np.concatenate(backend.normal_equations(quotients, None, E), axis=1)
+    H, misfit = tree_reduce(_add_sums, backend.map(divide_some, _tasks(batch.height, n + k)))
+    G, _ = backend.normal_equations(quotients, None, quotients[:, :0])
+    return np.concatenate([G, H], axis=1), misfit
+
+
+def _residuals(batch: Batch, Y: Host, z: Host) -> Host:
+    """Return E = B − Yz, with no temporary array. With many targets, each sweep over one would count."""
+    n, k = z.shape
+    E = np.empty((batch.height, k), z.dtype)
+    np.subtract(batch.B, 0 if batch.target_shift is None else batch.target_shift, out=E, dtype=E.dtype)
+    if batch.target_scale is not None:
+        E *= batch.target_scale[:, None]
+    if z.any():
+        lapack.call("gemm", b"N", b"N", k, len(E), n, -1.0, z, k, Y, n, 1.0, E, k)  # Eᵀ −= zᵀYᵀ
+    return E
+
+
+def _add_sums(first: tuple[Host, Host], second: tuple[Host, Host]) -> tuple[Host, Host]:
+    return first[0] + second[0], np.hypot(first[1], second[1])
 
 
 def _write_equations(batch: Batch, Z: Host) -> None:

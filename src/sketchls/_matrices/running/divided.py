@@ -1,8 +1,9 @@
 """The rows that have been divided by a triangle, and how they are folded into it.
 
-With Y = ZR⁻¹ and E = B − Yz for those rows, let I + YᴴY = CᴴC and w = C⁻ᴴYᴴE. The triangle of all the rows is then
+With Y = ZR⁻¹ and E = B − Yg for those rows, let I + YᴴY = CᴴC and w = C⁻ᴴ(YᴴE + z − g). The guess g is z itself, as a
+rule. The triangle of all the rows is then
 
-    R' = CR,   z' = Cz + w,   residual'² = residual² + ‖E‖² − ‖w‖².
+    R' = CR,   z' = Cg + w,   residual'² = residual² + ‖E‖² + ‖z − g‖² − ‖w‖².
 
 While ‖YᴴY‖ is small, C is well conditioned and the subtraction cancels little, so nothing is lost however ill
 conditioned R is. This is the second step of Cholesky QR2, with the earlier rows' factor in place of the first: see
@@ -22,6 +23,7 @@ from sketchls._matrices.running.triangle import Triangle
 _LEAST_PIVOT = 2.0
 """In roundings of its column's norm. Dividing by less would magnify the rounding of a dependent column so much that
 every row seemed to bring a new direction. Raising a pivot to this changes A no more than factoring it does."""
+_MOST_SIGNAL = 3.0  # If ‖z‖ is within this many residuals, B is hardly larger than E, and its sums round no worse.
 _PROBES = 4  # One alone is too often nearly orthogonal to the direction that has grown.
 _PANELS = 8  # of a product of triangles. With so many it takes 0.4 of the work of a full product.
 _LEAST_PANEL = 128  # columns
@@ -54,7 +56,7 @@ class Divided:
         probes = backend.from_host(np.random.default_rng(n).standard_normal((n, _PROBES)))
         divisor = Divisor(
             R=xp.where(is_raised, backend.cast(least, R.dtype), R),
-            z=xp.asarray(triangle.z, copy=True),
+            z=_guess(backend, triangle),
             probes=backend.cast(probes, R.dtype),
         )
         return cls(divisor, np.zeros_like(triangle.residual))
@@ -79,16 +81,28 @@ class Divided:
         C = backend.cholesky(products[:, :n] + backend.eye(n, products.dtype))
         if C is None:
             raise OutOfRange
-        w = backend.solve_triangular(C, products[:, n:], adjoint=True)
+        guess = self.divisor.z
+        unguessed = triangle.z - guess
+        w = backend.solve_triangular(C, products[:, n:] + unguessed, adjoint=True)
 
         is_zero_column = xp.all(triangle.R == 0, axis=0)  # Its pivot was raised only to avoid 0/0.
         R = xp.where(is_zero_column, triangle.R, self.divisor.R)
-        rows = xp.concat([_triangular_product(backend, C, R), C @ triangle.z + w], axis=1)
+        rows = xp.concat([_triangular_product(backend, C, R), C @ guess + w], axis=1)
 
-        before = np.hypot(triangle.residual, self.misfit)
-        explained = backend.to_host(backend.safe_norms(w)) / np.where(before == 0, 1, before)
+        of_unguessed, of_w = backend.fetch(backend.safe_norms(unguessed), backend.safe_norms(w))
+        before = np.hypot(np.hypot(triangle.residual, self.misfit), of_unguessed)
+        explained = of_w / np.where(before == 0, 1, before)
         residual = before * np.sqrt(np.maximum(1 - explained**2, 0))
         return Triangle(rows, residual, triangle.shift).centred(backend)
+
+
+def _guess(backend: Backend, triangle: Triangle) -> Array:
+    """Return a copy of z; or zeros for many targets that are largely noise, which spares the product Yg."""
+    z = triangle.z
+    n, k = z.shape
+    if k > n and np.all(backend.to_host(backend.safe_norms(z)) <= _MOST_SIGNAL * triangle.residual):
+        return backend.xp.zeros_like(z)
+    return backend.xp.asarray(z, copy=True)
 
 
 def _triangular_product(backend: Backend, C: Array, R: Array) -> Array:
