@@ -23,7 +23,7 @@ from sketchls._inputs import (
 )
 from sketchls._methods import AUTO, MethodName
 from sketchls._solution import Solution
-from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, MatrixLike, SolveOptions
+from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, MatrixLike, Shaped, SolveOptions
 
 
 @overload
@@ -45,7 +45,7 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     x0: ArrayLike | None = None,
-    sketch: Sketch | None = None,
+    sketch: Sketch | Shaped | None = None,
     rng: Seed = 0,
     callback: Callable[[Any], object] | None = None,
     progress: bool = False,
@@ -82,8 +82,10 @@ def solve(
         The most iterations to take; 500 by default.
     x0 : (n,) or (n, k) array, optional
         Where to start. It is ignored for a wide A, and if it is so large that its residual overflows.
-    sketch : SparseSign, Gaussian or SRTT, optional
-        The sketch to use. With ``method="auto"``, giving one selects ``"spir"``.
+    sketch : SparseSign, Gaussian, SRTT or (d, m) matrix, optional
+        The sketch to use. With ``method="auto"``, giving one selects ``"spir"``. One of the three is drawn again,
+        larger, if it proves poor. A matrix is used as it is. It may be dense, sparse or a `LinearOperator`, lies on
+        A's device, and has a column for each row of A (for each column, if A is wide).
     rng : int, Generator or None
         Draws the sketch. With the default, the same call draws the same one. None draws a fresh seed.
     callback : callable, optional
@@ -151,7 +153,7 @@ def factorize(
     intercept: bool = False,
     weights: ArrayLike | None = None,
     rcond: float | None = None,
-    sketch: Sketch | None = None,
+    sketch: Sketch | Shaped | None = None,
     rng: Seed = 0,
     progress: bool = False,
 ) -> Factorization[Any]:

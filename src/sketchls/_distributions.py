@@ -6,6 +6,7 @@ from typing import Any
 from sketchls._common import Array, Seed, eager
 from sketchls._inputs import Operand, count, has_labels, seed_of
 from sketchls._sketches import NNZ, GaussianSample, HartleySample, Sample, SignPattern, default_size, draw
+from sketchls._sketches.explicit import as_matrix
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,32 @@ class Sketch:
         with operand.backend.context():
             SA = self._product(operand, seed)
             return operand.restore(SA[:, 0] if is_vector else SA)
+
+    def matrix(self, m: int, rng: Seed = 0) -> Any:
+        """The S that `apply` uses on m rows with this `rng`, on the host. The sketch must have a `size`.
+
+        Parameters
+        ----------
+        m : int
+        rng : int, Generator or None
+
+        Returns
+        -------
+        (size, m) matrix
+            A CSR array for `SparseSign`, an array for `Gaussian`, and a `LinearOperator` for `SRTT`.
+
+        Examples
+        --------
+        >>> sketch, A = sketchls.SparseSign(size=20), np.ones((1000, 3))
+        >>> np.allclose(sketch.matrix(1000, rng=1) @ A, sketch.apply(A, rng=1))
+        True
+        """
+        if self.size is None:
+            raise ValueError(f"size is None, but a matrix needs one. Use {type(self).__name__}(size=...).")
+        length = count(m, "m", 0)
+        if length is None:
+            raise TypeError("m is None. Pass the number of rows that the sketch is to meet.")
+        return as_matrix(draw(self, seed_of(rng), self.size, length, NNZ), length)
 
     def _product(self, operand: Operand, seed: int) -> Array:
         """Return SA, in A's precision."""

@@ -78,6 +78,28 @@ class Factorization(Generic[ResultT]):
         """
         return self._fitter.reduce(b)
 
+    @eager
+    def preconditioner(self) -> ResultT:
+        """The matrix M for which AM has nearly orthonormal columns.
+
+        A is taken with its weights, and is centred if there is an intercept. If A itself was factored, the columns
+        are orthonormal but for rounding. With a sketch S, it is SAM whose columns are.
+
+        Returns
+        -------
+        M : (n, rank) array
+            For a wide A it is the (m, rank) preconditioner of Aᴴ.
+
+        Examples
+        --------
+        >>> A, *_ = sketchls.problems.random_problem(4000, 10, cond=1e8)
+        >>> M = sketchls.factorize(A, sketch=sketchls.SparseSign(400)).preconditioner()
+        >>> M.shape, bool(np.linalg.cond(A @ M) < 2)
+        ((10, 10), True)
+        """
+        M: ResultT = self._fitter.preconditioner()
+        return M
+
     def __repr__(self) -> str:
         m, n = self._fitter.operand.matrix.shape
         return f"Factorization(<{m}×{n} matrix>)"

@@ -48,7 +48,7 @@ class FactorOptions(TypedDict, total=False):
     intercept: bool
     weights: ArrayLike | None
     rcond: float | None
-    sketch: Sketch | None
+    sketch: Sketch | Shaped | None
     rng: Seed
     progress: bool
 

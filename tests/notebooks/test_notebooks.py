@@ -10,7 +10,7 @@ from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[2] / "notebooks"
-PICTURES = {"tour": 4, "stability": 7, "speed": 2, "gpu": 0}
+PICTURES = {"tour": 4, "stability": 7, "sketches": 3, "speed": 2, "gpu": 0}
 
 
 def read(name):

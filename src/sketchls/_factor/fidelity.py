@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sketchls._common.acceptance import LONGEST_SUM, SHORTEST_SUM, noise_level
 from sketchls._matrices import Matrix
-from sketchls._sketches import Sample, SignPattern
+from sketchls._sketches import GivenSample, Sample, SignPattern
 
 MOST_DISTORTION = 0.9
 """The formulas for step lengths break down at 1."""
@@ -25,6 +25,13 @@ class Fidelity:
     """Whether R comes from a Gram matrix, so that its rounding grows with κ² and not with κ."""
     is_exact: bool = False
     """Whether R is the factor that Householder QR would give for A."""
+    is_given: bool = False
+    """Whether R comes from the caller's own sketch. Its distortion is then a mere hope, and it is never replaced."""
+
+    @property
+    def may_be_unlucky(self) -> bool:
+        """Whether a failure of the iteration is to be blamed on the factor, so that a better one is made."""
+        return self.distortion > 0 and not self.is_given
 
     @classmethod
     def of(cls, A: Matrix, sample: Sample | None, *, is_squared: bool) -> "Fidelity":
@@ -32,6 +39,9 @@ class Fidelity:
         noise = _noise(A, sample)
         if sample is None:
             return cls(noise, is_squared=is_squared, is_exact=not is_squared)
+        if isinstance(sample, GivenSample):  # The methods then take the steps of their papers.
+            distortion = min(math.sqrt(A.shape[1] / sample.size), MOST_DISTORTION)
+            return cls(noise, distortion, is_sketched=True, is_squared=is_squared, is_given=True)
         # This is √(n/d), with a margin for the scatter of the extreme singular values.
         distortion = (math.sqrt(A.shape[1]) + 0.5) / math.sqrt(sample.size)
         return cls(noise, min(distortion, MOST_DISTORTION), is_sketched=True, is_squared=is_squared)

@@ -48,7 +48,7 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
     null = V[:, rank:]
     noise = max(noise, 2 * float(host_values[rank]))
     host_R = backend.to_host(R)
-    if triangle.fidelity.is_sketched:
+    if triangle.fidelity.is_sketched and triangle.fidelity.may_be_unlucky:
         vanished = np.count_nonzero(host_R, axis=0) == 0
         if not is_null_in_A(A, triangle.penalty, scale, null, vanished, noise):
             raise UnluckySketch

@@ -104,6 +104,10 @@ class Preconditioner:
             Z = self.basis @ Z
         return Z / self.scale[:, None]
 
+    def explicit(self) -> Host:
+        """Return M itself, on the host."""
+        return self.backend.to_host(self.apply(self.backend.eye(self.width, self.R.dtype)))
+
     def apply_adjoint(self, G: Array) -> Array:
         """Return MᴴG."""
         return self.divide(self.R, self.restrict(G), adjoint=True)

@@ -124,10 +124,13 @@ def warn_of_stiff_ridge(point: Point) -> None:
         )
 
 
-def warn_unless_converged(solution: Solution, monitor: Monitor) -> None:
+def warn_unless_converged(solution: Solution, monitor: Monitor, *, has_given_sketch: bool = False) -> None:
     if solution.converged:
         return
-    if monitor.exhausted:
+    if has_given_sketch:
+        remedy = "The sketch may be too small for this method, be badly scaled, or miss a direction of A."
+        remedy += " If it is only slow, raise max_iter." if monitor.exhausted else ""
+    elif monitor.exhausted:
         remedy = "Raise max_iter."
     elif monitor.tol is not None:
         remedy = f"This method cannot reach tol={monitor.tol:g} here: raise tol, or try method='auto'."

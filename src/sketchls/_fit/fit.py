@@ -31,6 +31,8 @@ class Fit:
     factored_rows: int
     point: Point | None
     """The solver's own view, unless there was nothing to solve. Its arrays may be on the host: see its `M.backend`."""
+    has_given_sketch: bool = False
+    """If so, x was found with the caller's own S, and the point's M only certifies it."""
     is_wide: bool = False
     """If so, the point's M is the factor of the transpose."""
     is_least_norm: bool = True

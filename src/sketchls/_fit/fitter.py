@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchls._common import Array, OutOfRange, Seed, cached
+from sketchls._common import Array, OutOfRange, Seed, cached, warn
 from sketchls._distributions import Sketch
 from sketchls._factor import Penalty
 from sketchls._fit.fit import Fit, empty_fit
@@ -18,9 +18,10 @@ from sketchls._fit.report import report
 from sketchls._fit.system import System
 from sketchls._fit.tall import TallSystem
 from sketchls._fit.wide import WideSystem
-from sketchls._inputs import Operand, RightHandSide, flag, fraction, seed_of
+from sketchls._inputs import Operand, RightHandSide, flag, fraction, given_sample, seed_of
 from sketchls._iteration import Monitor
 from sketchls._methods import Method
+from sketchls._sketches import Distribution, GivenSample
 from sketchls._solution import Solution
 
 _ADVISED_MULTIPLE = 4  # Of the rank. A smaller sketch distorts so much that the iterations are slow.
@@ -45,7 +46,7 @@ class Fitter:
         self._seed = seed_of(rng)
         A = operand.matrix
         has_intercept = flag(intercept, "intercept")
-        self._sketch = _checked_sketch(sketch, rank=min(A.shape[0], A.shape[1] + has_intercept))
+        self._sketch = _checked_sketch(sketch, operand, has_intercept)
 
         self.weight_unit = 1.0
         """What the square roots of the weights were divided by."""
@@ -69,7 +70,8 @@ class Fitter:
     @cached
     def wide(self) -> WideSystem:
         """The system for fewer equations than unknowns."""
-        return WideSystem(self.A, self.has_intercept, self._sketch, self._seed, self._rcond)
+        sketch = self._sketch.conjugate() if isinstance(self._sketch, GivenSample) else self._sketch
+        return WideSystem(self.A, self.has_intercept, sketch, self._seed, self._rcond)
 
     def system(self, penalty: Penalty | None = None) -> System:
         """Return the system that suits the shape. A ridge that is not one number adds n rows, which makes A tall."""
@@ -97,6 +99,7 @@ class Fitter:
         with self.guarded():
             penalty = self.penalty(ridge)
             rhs = self.right_hand_side(b, penalty)
+            self._check_given_sketch(method, penalty)
             start = None if x0 is None else rhs.internal(x0, "x0")
             if self.is_empty:
                 fit = empty_fit(self.A, self.has_intercept, rhs, method, monitor)
@@ -106,6 +109,19 @@ class Fitter:
                     fit = self.system(penalty).fit(rhs, method, penalty, start, monitor)
                 rhs.check_unchanged()
             return report(fit, rhs, monitor, self.weight_unit, warn_of_rank=warn_of_rank), fit
+
+    def _check_given_sketch(self, method: Method, penalty: Penalty | None) -> None:
+        """Refuse the two solves of a wide problem that would have no use for the caller's own S."""
+        equations, unknowns = self.shape
+        if not isinstance(self._sketch, GivenSample) or not method.uses_sketch or equations >= unknowns:
+            return
+        name = self.operand.name
+        if method.is_one_shot:
+            raise ValueError(
+                f"method={method.name!r} cannot use a sketch of a wide {name}. Choose a method that iterates."
+            )
+        if penalty is not None and not penalty.uniform:
+            raise ValueError(f"A matrix cannot be the sketch of a wide {name} unless ridge is one number. Drop sketch.")
 
     def prepare(self, monitor: Monitor) -> None:
         """Factor A ahead of the solves."""
@@ -132,6 +148,13 @@ class Fitter:
             R = backend.cast(backend.from_host(R), dtype)
             z = backend.cast(backend.from_host(z), rhs.B.dtype)
             return self.operand.restore(R), rhs.external(z)
+
+    def preconditioner(self) -> Array:
+        """Return the M of `Factorization.preconditioner`."""
+        backend = self.backend
+        with self.guarded():
+            M = np.zeros((min(self.A.shape), 0)) if self.is_empty else self.system().explicit_preconditioner()
+            return self.operand.restore(backend.cast(backend.from_host(M / self.weight_unit), self.A.dtype))
 
     def certify(self, b: Any, x: Any) -> Any:
         """Return the backward error of an x from any solver."""
@@ -164,14 +187,24 @@ def guarded(operand: Operand) -> Iterator[None]:
             ) from None
 
 
-def _checked_sketch(sketch: Any, rank: int) -> Sketch | None:
+def _checked_sketch(sketch: Any, operand: Operand, has_intercept: bool) -> Distribution | None:
     if sketch is None:
         return None
+    m, n = operand.shape
+    checked: Distribution = sketch
     if not isinstance(sketch, Sketch):
-        raise TypeError(f"sketch is {sketch!r}. Pass SparseSign(), Gaussian(), SRTT() or None.")
-    if sketch.size is not None and sketch.size < rank:
+        equations, unknowns = equations_and_unknowns((m, n), has_intercept)
+        checked = given_sample(sketch, operand, length=m if equations >= unknowns else n)
+    elif type(sketch).apply is not Sketch.apply:
+        warn(
+            f"{type(sketch).__name__} has its own apply, which the solver never calls. To solve with your own S, "
+            "pass it as a matrix or a LinearOperator: sketch=S.",
+            UserWarning,
+        )
+    rank = min(m, n + has_intercept)
+    if checked.size is not None and checked.size < rank:
         raise ValueError(
-            f"sketch has size={sketch.size}, too few rows to preserve a rank of {rank}. "
+            f"sketch has size={checked.size}, too few rows to preserve a rank of {rank}. "
             f"Pass a size of about {_ADVISED_MULTIPLE * rank} or more, or None to have it chosen."
         )
-    return sketch
+    return checked

@@ -37,7 +37,7 @@ def report(
         cautions.warn_of_stiff_ridge(point)
     if warn_of_rank:
         cautions.warn_of_rank(fit, rhs.operand)
-    cautions.warn_unless_converged(solution, monitor)
+    cautions.warn_unless_converged(solution, monitor, has_given_sketch=fit.has_given_sketch)
     return solution
 
 

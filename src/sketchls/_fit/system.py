@@ -1,11 +1,12 @@
 """One tall matrix T with the factor that is kept of it. This is where a solve follows its routes."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeVar
 
-from sketchls._common import Array, DType, Host, Inadequate, Tall
+from sketchls._common import Array, DType, Host, Inadequate, Tall, cached
 from sketchls._factor import (
     HouseholderTriangle,
     KnownTriangle,
@@ -16,6 +17,7 @@ from sketchls._factor import (
     precondition,
     sketch_of,
 )
+from sketchls._fit.audit import audited
 from sketchls._fit.fit import Fit
 from sketchls._fit.fit_first import is_no_better
 from sketchls._inputs import RightHandSide
@@ -88,9 +90,12 @@ class System(ABC):
             route = factored.route
             monitor.announce("iterating", lambda: route.expected_passes(plan))
             outcome = self._iterate(factored, rhs, method, None if monitor.history else x0, monitor)
+            if factored.M.fidelity.is_given:
+                M = self._without_sketch.preconditioner(penalty, rhs.B.dtype)
+                outcome = audited(outcome, self._recertified(outcome.point, M, rhs))
             monitor.revise(outcome.point.backward_error)
             fit = self._finished(outcome, rhs, method_name or route.reported_name, route.factored_rows(self.matrix))
-            return replace(fit, projection=factored.Y)
+            return replace(fit, projection=factored.Y, has_given_sketch=factored.M.fidelity.is_given)
 
         fit = self._follow_routes(plan, method, self._B(rhs), rhs.B.dtype, monitor, iterate)
         assert fit.point is not None
@@ -114,6 +119,10 @@ class System(ABC):
         """Return c for each column, given the same. There must be an intercept."""
 
     @abstractmethod
+    def explicit_preconditioner(self) -> Host:
+        """Return the M of `Factorization.preconditioner`, for the weights as the solver has them."""
+
+    @abstractmethod
     def _tall_matrix(self) -> Matrix: ...
 
     @abstractmethod
@@ -131,6 +140,10 @@ class System(ABC):
 
     @abstractmethod
     def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host: ...
+
+    @abstractmethod
+    def _recertified(self, point: Point, M: Preconditioner, rhs: RightHandSide) -> Point:
+        """Return the same x as another preconditioner sees it. One pass."""
 
     @abstractmethod
     def _suspect(self, point: Point, rhs: RightHandSide) -> Grading | None:
@@ -188,6 +201,14 @@ class System(ABC):
             return solve_dual(factored.M, self._inward(C), plan.u, iteration, monitor)
 
         return self._outward(self._follow_routes(plan, AUTO, None, C.dtype, monitor, iterate))
+
+    @cached
+    def _without_sketch(self) -> "System":
+        """A system on the same T, with a factor of its own."""
+        twin = copy.copy(self)
+        twin._sketch = None
+        twin._kept = None
+        return twin
 
     # Following the routes
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+import numpy as np
+
 from sketchls._common import Array, Host, Tall
 from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.fit import Fit
@@ -59,6 +61,16 @@ class TallSystem(System):
         coefficients[0] -= self.shift @ unknowns[1:]
         return coefficients
 
+    def explicit_preconditioner(self) -> Host:
+        M = self.preconditioner(None, self.matrix.working)
+        if not self.has_intercept:
+            return M.explicit()
+        # The columns of TM that are orthogonal to the constant are those of the centred A.
+        intercept_alone = M.backend.eye(self.matrix.shape[1], M.R.dtype)[:, :1]
+        constant = M.backend.to_host(M.coordinates(intercept_alone))
+        rotation, _ = np.linalg.qr(constant, mode="complete")
+        return np.asarray(M.explicit()[1:] @ rotation[:, 1:])
+
     # From a factor to x
 
     def _B(self, rhs: RightHandSide) -> Tall:
@@ -111,6 +123,9 @@ class TallSystem(System):
     def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host:
         u = self.backend.roundoff(self.backend.real)
         return Problem(self._T, rhs.B, None, rhs.norms, u, M).at(X).backward_error
+
+    def _recertified(self, point: Point, M: Preconditioner, rhs: RightHandSide) -> Point:
+        return self._problem(M, rhs).at(point.x)
 
     def _suspect(self, point: Point, rhs: RightHandSide) -> Grading | None:
         return heavy_rows.suspect(point.M, point.u, self._rcond, (point, rhs.B, rhs.norms))

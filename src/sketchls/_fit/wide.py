@@ -111,6 +111,17 @@ class WideSystem(System):
     def intercept(self, unknowns: Array, B: Tall) -> Array:
         return mean(self.A, B) - self.backend.xp.sum(self.contrasts.means * unknowns, axis=0)
 
+    def explicit_preconditioner(self) -> Host:
+        backend = self.backend
+        M = self.preconditioner(None, self.matrix.working).explicit().conj()
+        if not self.has_intercept:
+            return M
+        if not M.size:
+            return np.zeros((self.A.shape[0], 0))
+        # `spread` takes the contrasts back to the rows, and also applies the weights, which A has already.
+        row_scale = backend.nonzero(self.A.storage.gather(self.A.ones_column()))
+        return backend.to_host(self.contrasts.spread(backend.from_host(M)) / row_scale)
+
     # From a factor to x
 
     def _B(self, rhs: RightHandSide) -> None:
@@ -137,6 +148,9 @@ class WideSystem(System):
 
     def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host:
         return self._problem(M, rhs, self.backend.real).backward_error_of(X)
+
+    def _recertified(self, point: Point, M: Preconditioner, rhs: RightHandSide) -> Point:
+        return self._problem(M, rhs, rhs.dtype).recertified(point)
 
     def _suspect(self, point: Point, rhs: RightHandSide) -> Grading | None:
         return heavy_rows.suspect(point.M, point.u, self._rcond, None)

@@ -9,4 +9,5 @@ from sketchls._inputs.operand import Operand
 from sketchls._inputs.options import count, flag, fraction, method_named, monitor_for, seed_of
 from sketchls._inputs.rhs import RightHandSide
 from sketchls._inputs.rows import Rows
+from sketchls._inputs.sketch import given_sample
 from sketchls._inputs.together import read_together

@@ -47,7 +47,7 @@ def take_steps(
 ) -> Correction | None:
     """Return the correction once it meets the goal or the steps give out, or None if there was no whole step."""
     M = problem.M
-    watchdog = Watchdog(start.defect)
+    watchdog = Watchdog(start.defect, M.fidelity)
     correction = None
     for step in steps:
         dx = M.apply(step.y)
@@ -59,8 +59,9 @@ def take_steps(
         if not (is_met.all() or step.ends_pass):
             continue
 
-        is_stuck = watchdog.stuck(defect) & ~is_met
-        if M.distortion:
+        watchdog.watch(defect)
+        is_stuck = watchdog.gives_up & ~is_met
+        if M.fidelity.may_be_unlucky:
             is_stretched = ~is_met & (stretch > _MOST_STRETCH / (1 - M.distortion))
             if np.any(is_stuck | is_stretched):
                 raise UnluckySketch

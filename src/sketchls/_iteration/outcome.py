@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchls._common import Host, UnluckySketch
+from sketchls._factor import Fidelity
 from sketchls._iteration.monitor import Monitor
 from sketchls._iteration.point import Point
 
@@ -28,7 +29,7 @@ def conclude(point: Point, monitor: Monitor, sound: Host, *, met: bool = True, r
     kept_promise = is_finite and bool(sound.all())
     reached_tol = monitor.tol is not None and bool((point.backward_error <= monitor.tol).all())
     fell_short = not (kept_promise or reached_tol or monitor.exhausted)
-    if fell_short and redraw and point.M.distortion:
+    if fell_short and redraw and point.M.fidelity.may_be_unlucky:
         raise UnluckySketch
     if monitor.tol is None:
         return Outcome(point, kept_promise and met)
@@ -41,16 +42,26 @@ def accept_as_it_is(point: Point, monitor: Monitor) -> Outcome:
 
 
 class Watchdog:
-    """Notices a defect that grows, or that no longer falls."""
+    """Notices a defect that grows, or that no longer falls. Its answers are for each column of the latest iterate."""
 
-    def __init__(self, defect: Host) -> None:
+    def __init__(self, defect: Host, fidelity: Fidelity) -> None:
         self._mark = defect
         self._waited = np.zeros(defect.shape, int)
+        self._has_diverged = np.zeros(defect.shape, bool)
+        self._bears_with_slowness = fidelity.is_given  # No better factor is to be had.
 
-    def stuck(self, defect: Host) -> Host:
-        """Return, for each column, whether the iteration has stalled or diverged."""
+    def watch(self, defect: Host) -> None:
         halved = defect < self._mark / 2
         self._mark = np.where(halved, defect, self._mark)
         self._waited = np.where(halved, 0, self._waited + 1)
-        diverged = ~(defect <= _DIVERGENCE * self._mark)  # A NaN counts too.
-        return (self._waited >= _PATIENCE) | diverged
+        self._has_diverged = ~(defect <= _DIVERGENCE * self._mark)  # A NaN counts too.
+
+    @property
+    def is_stuck(self) -> Host:
+        """Whether the iteration has stalled or diverged."""
+        return (self._waited >= _PATIENCE) | self._has_diverged
+
+    @property
+    def gives_up(self) -> Host:
+        """Whether an iteration that is still far from its goal should end."""
+        return self._has_diverged if self._bears_with_slowness else self.is_stuck

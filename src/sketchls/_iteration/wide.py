@@ -71,6 +71,14 @@ class LeastNorm:
         z = self.M.A.storage.align(backend.conj(x) / backend.from_host(self._unit), self.C.dtype)
         return self.evaluate(self._rounded(z), backend.xp.zeros_like(self.C)).backward_error
 
+    def recertified(self, point: Point) -> Point:
+        """Return the `primal_point` that another M has given, as this one sees it. One pass."""
+        assert isinstance(point, _DualPoint)
+        backend = self.backend
+        y = point.y * backend.from_host(replace(self, M=point.M)._unit / self._unit)
+        z = self.M.A.storage.align(backend.conj(point.x) / backend.from_host(self._unit), self.C.dtype)
+        return self.primal_point(self.evaluate(z, y))
+
     @cached
     def _unit(self) -> Host:
         """What b is divided by, to have the size of A's rows. y goes as the inverse square of A, and could overflow."""

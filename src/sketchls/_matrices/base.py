@@ -14,7 +14,7 @@ from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs
 from sketchls._matrices.fold import Block, Fold, S, Stored, Total, lowest, rows_in_block
 from sketchls._matrices.storage import Storage
-from sketchls._sketches import HartleySample, Sample
+from sketchls._sketches import GivenSample, HartleySample, Sample
 
 _NEGLIGIBLE_SHARE = 32  # An array with this many times fewer entries than A is no burden beside it.
 _COLUMN_BLOCKS = 4  # A group of whole columns may take the memory of this many blocks, since each costs a pass.
@@ -202,9 +202,9 @@ class Matrix(ABC):
 
     def sketch(self, S: Sample) -> Array:
         """Return SA."""
-        if not isinstance(S, HartleySample):
+        if not isinstance(S, HartleySample | GivenSample):
             return self.fold(passes.Sketching(S))
-        # The transform mixes all the rows, so it takes a pass for every few columns.
+        # Such an S needs all the rows at once, so it takes a pass for every few columns.
         parts = [S.apply_to_columns(self.backend, self.column_block(span)) for span in self.column_spans()]
         return self.backend.xp.concat(parts, axis=1)
 

@@ -45,8 +45,8 @@ class Operator(Whole):
         """Return the caller's operator as a `Matrix`, once its adjoint has passed a test."""
         m, n = map(int, A.shape)
         dtype = backend.floating(np.dtype(A.dtype))
-        forward = _product(backend, A, "mat", m, name)
-        adjoint = _product(backend, A, "rmat", n, name)
+        forward = product_of(backend, A, "mat", m, name)
+        adjoint = product_of(backend, A, "rmat", n, name)
         if m and n:
             with backend.context():
                 check_adjoint(backend, forward, adjoint, (m, n), dtype, name)
@@ -134,7 +134,7 @@ class Operator(Whole):
         return self.backend.xp.concat(parts, axis=1)
 
 
-def _product(backend: Backend, A: Any, side: str, height: int, name: str) -> Product:
+def product_of(backend: Backend, A: Any, side: str, height: int, name: str) -> Product:
     """Return A's product on one `side`, "mat" or "rmat", between arrays that A can neither spoil nor reuse."""
     takes_matrices = _has_own_matmat(A, side)
     method = f"{side}mat" if takes_matrices else f"{side}vec"

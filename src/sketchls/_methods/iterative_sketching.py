@@ -34,7 +34,7 @@ def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: f
     start = monitor.note(problem.at(x))
     point = start
     best = start
-    watchdog = Watchdog(point.defect)
+    watchdog = Watchdog(point.defect, problem.M.fidelity)
     step = backend.xp.zeros_like(point.c)
     done = point.defect == 0
     while not (done.all() or monitor.exhausted):
@@ -48,10 +48,10 @@ def _iterate(problem: Problem, x: Array, monitor: Monitor, alpha: float, beta: f
             done |= change <= forward_level(problem.M, problem.u, point.x_norm, point.r_norm, RHO)
         else:
             done |= point.bound <= monitor.tol
-        stuck = watchdog.stuck(point.defect)
-        if np.any(stuck & ~point.is_forward_stable):
+        watchdog.watch(point.defect)
+        if np.any(watchdog.gives_up & ~point.is_forward_stable):
             break
-        done |= stuck
+        done |= watchdog.is_stuck & point.is_forward_stable
 
     last = no_worse(problem, start, point if done.all() else best)
     ran_out = monitor.exhausted and not done.all()

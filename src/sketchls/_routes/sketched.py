@@ -11,7 +11,7 @@ from sketchls._routes.householder import Householder, workspace_rows
 from sketchls._routes.plan import Plan
 from sketchls._routes.route import Offer, Route, quickest
 from sketchls._routes.sketch_size import may_use_cholesky, passes_with, seconds_with, sketch_size
-from sketchls._sketches import NNZ, Sample, SignPattern, default_size, draw
+from sketchls._sketches import NNZ, GivenSample, Sample, SignPattern, default_size, draw
 
 _MOST_REDRAWS = 3  # After that, the fault is not bad luck.
 _FEWEST_PASSES = 4  # No sketch that is worth making takes fewer.
@@ -66,6 +66,8 @@ class Sketched(Route):
 
 def first_sketch(plan: Plan) -> Route:
     """Return the route of a call that asks for a sketch."""
+    if isinstance(plan.sketch, GivenSample):
+        return Sketched(plan.sketch, by_cholesky=False)
     return _of_size(plan, sketch_size(plan), redraws=0)
 
 

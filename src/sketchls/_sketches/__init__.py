@@ -5,9 +5,10 @@ from typing import Protocol, TypeAlias
 
 from sketchls._backends.pattern import SignPattern
 from sketchls._sketches.gaussian import GaussianSample
+from sketchls._sketches.given import GivenSample
 from sketchls._sketches.hartley import HartleySample
 
-Sample: TypeAlias = SignPattern | GaussianSample | HartleySample
+Sample: TypeAlias = SignPattern | GaussianSample | HartleySample | GivenSample
 
 NNZ = 8
 """The paper's number of nonzeros in a column of a sparse sign sketch."""
@@ -22,7 +23,7 @@ def default_size(n: int) -> int:
 
 
 class Distribution(Protocol):
-    """What a plan needs of a public sketch, besides `draw`."""
+    """What a plan needs of a public sketch, besides `draw`. A `GivenSample` has it too, and is never drawn."""
 
     @property
     def size(self) -> int | None: ...

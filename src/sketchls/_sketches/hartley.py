@@ -46,3 +46,15 @@ class HartleySample:
         F = xp.take(xp.fft.rfft(mixed, axis=0), backend.from_host(frequencies), axis=0)
         H = xp.real(F) + xp.imag(F) * backend.from_host(imag_signs[:, None])
         return H * self.size**-0.5
+
+    def apply_transpose(self, Y: Host) -> Host:
+        """Return SᵀY, on the host. H is its own transpose."""
+        if np.iscomplexobj(Y):
+            return self.apply_transpose(Y.real) + 1j * self.apply_transpose(Y.imag)
+        shuffle, signs, kept = self._draws
+        spread = np.zeros((self.length, Y.shape[1]))
+        spread[kept] = Y
+        F = np.fft.fft(spread, axis=0)
+        product = np.empty_like(spread)
+        product[shuffle] = (F.real - F.imag) * signs[:, None]
+        return np.asarray(product * self.size**-0.5)
