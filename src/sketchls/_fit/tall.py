@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-import numpy as np
-
 from sketchls._common import Array, Host, Tall
 from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.fit import Fit

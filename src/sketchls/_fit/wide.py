@@ -39,6 +39,8 @@ class WideSystem(System):
     ) -> Fit:
         """Return the fit of least norm, unless unequal columns have made that cost the fit."""
         fit = self._least_norm_fit(rhs, method, penalty, monitor)
+        if fit.has_given_sketch and not fit.converged:  # The sketch is to blame, and not the columns.
+            return fit
         r_norm = _root_of_objective(fit, penalty)
         if self._rcond or monitor.exhausted or not self._may_have_cost(fit, r_norm, rhs.norms, monitor.tol):
             return fit
