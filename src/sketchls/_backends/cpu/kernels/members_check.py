@@ -1,0 +1,135 @@
+"""From the triangles of eight members to their x, and what the rows then say of it."""
+
+from typing import Any
+
+from sketchls._backends.cpu.kernels import members_triangles as triangles
+from sketchls._backends.cpu.kernels.jit import helper, subroutine
+from sketchls._backends.cpu.kernels.members_lanes import any_lane, each, in_single, sqrt, where
+from sketchls._backends.cpu.kernels.members_room import Room, Task, read_ridge
+from sketchls._backends.cpu.kernels.members_rows import (
+    Reader,
+    read_tile,
+)
+from sketchls._backends.members import (
+    LIGHT_SHARE,
+    MANY_ORDERS,
+)
+from sketchls._common import acceptance
+
+_size = helper(acceptance.size)
+
+
+@helper
+def _rounded(task: Task, x: Any) -> Any:
+    return in_single(x) if task.is_single else x
+
+
+@subroutine
+def solve(task: Task, room: Room, n: int, k: int) -> None:
+    y = room.v
+    for target in range(k):
+        for i in range(n - 1, -1, -1):
+            total = room.R[i, n + target]
+            for j in range(i + 1, n):
+                total -= room.R[i, j] * y[j]
+            y[i] = total / room.R[i, i]
+            room.X[target, i] = _rounded(task, y[i] / room.D[i])
+
+
+@subroutine
+def _add_gradients(room: Room, n: int, k: int, height: int, squares: Any) -> None:
+    """Add the tile's terms to the gradients, and its squared residuals to `squares`."""
+    for target in range(k):
+        for j in range(n):
+            triangles.add_multiple(room.tile, j, n + target, height, -room.X[target, j])
+        for j in range(n):
+            room.G[target, j] += triangles.dot(room.tile, j, n + target, height)
+        squares[target] += triangles.dot(room.tile, n + target, n + target, height)
+
+
+@subroutine
+def check(reader: Reader, task: Task, room: Room, m: int, rank: Any) -> None:
+    """Find each x's residual, its correction, and the Karlson–Waldén estimate of its backward error."""
+    n, k = reader.n, reader.k
+    for target in range(k):
+        room.misfits[target] = room.penalties[target] = 0.0
+        for j in range(n):
+            room.G[target, j] = 0.0
+    for top in range(0, m, task.tile_rows):
+        height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
+        _add_gradients(room, n, k, height, room.misfits)
+    if len(task.root):
+        _add_gradients(room, n, k, read_ridge(task.root, room.tile, n, k), room.penalties)
+
+    for target in range(k):
+        squares = each(0.0)
+        for j in range(n):
+            y = room.X[target, j] * room.D[j]
+            squares += y * y
+            room.v[j] = room.w[j] = room.G[target, j] / room.D[j]
+        room.y_norms[target] = sqrt(squares)
+        size = _size(rank, sqrt(room.squares[n + target]), room.y_norms[target])
+        size = where(size == 0, 1.0, size)
+
+        # Without its shift, the estimate is an upper bound that needs no factorization.
+        error = sqrt(triangles.multiply_transposed(room.M, room.v, n)) / size
+        misses_goal = error > task.limits.goal
+        if any_lane(misses_goal):
+            shift = sqrt(rank * (room.misfits[target] + room.penalties[target])) / size
+            error = where(
+                misses_goal, triangles.shifted_norm(room.R, shift, room.w, n, room.S, room.tile) / size, error
+            )
+        room.errors[target] = error
+        triangles.multiply(room.M, room.v, n)
+        for j in range(n):
+            room.G[target, j] = room.v[j]
+
+
+@subroutine
+def correct(task: Task, room: Room, n: int, k: int, is_sound: Any) -> bool:
+    """Correct each x that misses the goal, and return whether there was any."""
+    is_any = False
+    for target in range(k):
+        misses_goal = is_sound & (room.errors[target] > task.limits.goal)
+        is_any |= any_lane(misses_goal)
+        for j in range(n):
+            x = room.X[target, j]
+            room.X[target, j] = where(misses_goal, _rounded(task, x + room.G[target, j] / room.D[j]), x)
+    return is_any
+
+
+@subroutine
+def judge(task: Task, room: Room, n: int, k: int, rank: Any) -> tuple[Any, Any]:
+    """Return whether every x is certified, and whether one has an entry that is lost beside the problem's size."""
+    is_certified = each(True)
+    is_hidden = each(False)
+    for target in range(k):
+        is_certified &= room.errors[target] <= task.limits.slack
+        size = _size(rank, sqrt(room.squares[n + target]), room.y_norms[target])
+        for j in range(n):
+            is_hidden |= task.limits.tolerated_loss * abs(room.X[target, j]) * room.D[j] < size
+    return is_certified, is_hidden
+
+
+@subroutine
+def has_heavy_rows(reader: Reader, task: Task, room: Room, m: int, present_rows: Any) -> Any:
+    """Return whether some column has many light entries."""
+    width = reader.n + reader.k
+    for j in range(width):
+        room.counts[j, 0] = room.counts[j, 1] = 0.0
+        room.v[j] = sqrt(room.squares[j] / present_rows) / MANY_ORDERS
+    for top in range(0, m, task.tile_rows):
+        height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
+        for j in range(width):
+            light = present = each(0.0)
+            for i in range(height):
+                size = abs(room.tile[j, i])
+                is_present = where(size > 0, 1.0, 0.0)
+                present += is_present
+                light += where(size < room.v[j], is_present, 0.0)
+            room.counts[j, 0] += light
+            room.counts[j, 1] += present
+    has_light_entries = each(False)
+    for j in range(width):
+        has_light_entries |= room.counts[j, 0] > LIGHT_SHARE * room.counts[j, 1]
+    return has_light_entries
