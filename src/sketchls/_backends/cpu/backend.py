@@ -8,9 +8,11 @@ import numpy as np
 from sketchls._backends.cpu import compiler, division, householder, rates
 from sketchls._backends.cpu.algebra import CpuAlgebra
 from sketchls._backends.cpu.interrupts import deferred_interrupt
+from sketchls._backends.cpu.members import fit_members
 from sketchls._backends.device import Rates
 from sketchls._backends.division import Batch, Divisor, Quotients
 from sketchls._backends.exact import ExactGradient
+from sketchls._backends.members import Fits, Members, Rules
 from sketchls._backends.pattern import SignPattern
 from sketchls._common import Host
 
@@ -101,6 +103,9 @@ class CpuBackend(CpuAlgebra):
         from sketchls._backends.cpu import compiled
 
         return compiled.single_gram(A, s, B, factor, shift, self.threads)
+
+    def fit_members(self, members: Members, rules: Rules, which: Host | None, fits: Fits) -> None:
+        fit_members(members, rules, which, fits, self.threads)
 
     def sparse_sign(self, A: Host, s: Host | None, S: SignPattern) -> Host:
         if not self._compiles(A, passes=S.nnz):

@@ -15,7 +15,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 
-from sketchls._backends import pattern
+from sketchls._backends import members, pattern
 from sketchls._backends.cpu.interrupts import deferred_interrupt
 from sketchls._common import acceptance
 
@@ -50,7 +50,8 @@ def subroutine(function: F) -> F:
 def _digest_of_sources() -> str:
     """Return a short hash of every file whose code or constants end up in a kernel."""
     digest = hashlib.sha256()
-    for path in [*sorted(Path(__file__).parent.glob("*.py")), Path(pattern.__file__), Path(acceptance.__file__)]:
+    others = [Path(each) for each in (pattern.__file__, acceptance.__file__, members.__file__)]
+    for path in [*sorted(Path(__file__).parent.glob("*.py")), *others]:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
