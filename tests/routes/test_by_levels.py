@@ -21,18 +21,22 @@ def calls(monkeypatch):
     return taken
 
 
+def constrained_solution(A, b, pins):
+    """The x that fits these rows exactly, by eliminating them."""
+    particular = np.linalg.lstsq(A[pins], b[pins])[0]
+    free = np.linalg.svd(A[pins])[2][len(pins) :].T
+    return particular + free @ np.linalg.lstsq(A @ free, b - A @ particular)[0]
+
+
 def pinned_fit(weight):
-    """A quartic that must pass through two points, and its solution by eliminating those constraints."""
+    """A quartic that must pass through two points, and its solution."""
     t = np.linspace(0, 1, 2000)
     A = np.vander(t, 5)
     b = np.sin(5 * t)
     pins = [500, -1]
-    particular = np.linalg.lstsq(A[pins], b[pins])[0]
-    free = np.linalg.svd(A[pins])[2][2:].T
-    x = particular + free @ np.linalg.lstsq(A @ free, b - A @ particular)[0]
     weights = np.ones(len(t))
     weights[pins] = weight
-    return A, b, weights, x
+    return A, b, weights, constrained_solution(A, b, pins)
 
 
 @pytest.mark.parametrize("sketch", [None, SparseSign(200)], ids=str)
@@ -104,3 +108,12 @@ def test_a_repair_that_gives_up_leaves_the_fit_as_it_was(calls, monkeypatch):
     solution = solve(A, b, weights=weights, sketch=SparseSign(200))
     assert "nested_basis" in calls
     assert (solution.method, solution.sketch_size) == ("spir", 200)
+
+
+def test_heavy_weights_beside_a_dummy_that_the_sample_misses(rng):
+    A = np.column_stack([np.vander(np.linspace(0, 1, 3000), 4), np.arange(3000) == 1501])
+    b = np.sin(5 * A[:, 2]) + 0.1 * gaussian(rng, 3000)
+    pins = [500, -1]
+    weights = np.ones(3000)
+    weights[pins] = 1e40
+    assert relative_error(solve(A, b, weights=weights).x, constrained_solution(A, b, pins)) < 1e-12

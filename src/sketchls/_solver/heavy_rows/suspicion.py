@@ -82,8 +82,16 @@ def grading_by_weight(A: Matrix) -> Grading | None:
     is_present = scale > 0
     if scale.max() < _HEAVY_SCALE * np.median(scale[is_present]):
         return None
+    return Grading(_norms_without_weights(A), floor=0.0)
+
+
+def _norms_without_weights(A: Matrix) -> Host:
+    """Return the norms of the columns over the rows that have any weight, with ones for zeros. One pass."""
+    A = unhosted(A)
+    backend = A.backend
+    is_present = backend.to_host(A.storage.gather(A.row_scale)) > 0
     unweighted = A.weighted(A.storage.align(backend.from_host(is_present.astype(float)), backend.real))
-    return Grading(CPU.nonzero(unweighted.column_norms()), floor=0.0)
+    return np.asarray(CPU.nonzero(unweighted.column_norms()))
 
 
 def _sample_size(A: Matrix) -> int:
@@ -133,8 +141,12 @@ class _Sample:
         self._has_heavy_weights = A.row_scale is not None and _is_uneven(
             A.storage.beside(A.ones_column()), count, many_orders
         )
+        self._unseen_units = root_mean_squares
+        """For the columns in which the sample has only zeros."""
         if self._has_heavy_weights:
             self.rows = to_host(A.weighted(None).sample(count))[rows.any(axis=1)]
+            if not self.rows.any(axis=0).all():
+                self._unseen_units = _norms_without_weights(A)
 
     def plausible_units(self) -> Iterator[Host]:
         """Yield sizes that an entry of each column may have in an ordinary row."""
@@ -144,10 +156,10 @@ class _Sample:
         # Beside a few heavy rows, the other entries are of one size. A kernel's just keep falling.
         is_plateau = medians <= _PLATEAU * _quantile(magnitudes, 0.25)
         if 2 * np.count_nonzero(is_plateau & is_dwarfed) >= np.count_nonzero(is_dwarfed):
-            yield np.where(medians > 0, medians, self._root_mean_squares)
+            yield np.where(medians > 0, medians, self._unseen_units)
         if self._has_heavy_weights:
             largest = magnitudes.max(axis=0)
-            yield np.where(largest > 0, largest, self._root_mean_squares)
+            yield np.where(largest > 0, largest, self._unseen_units)
         else:
             yield self._root_mean_squares
 
