@@ -221,11 +221,15 @@ def _triangles_of(rows: Host, B: Host, grading: Grading, weights: Host | float) 
     levels = grading.levels(rows, weights)
     B = B.astype(np.result_type(rows, B), copy=False)
     n = rows.shape[1]
-    is_one_level = levels.min() == levels.max()
+    lowest = int(levels.min())
+    counts = np.bincount(levels - lowest)
     triangles = {}
-    for level in (levels[:1] if is_one_level else np.unique(levels)).tolist():
-        chosen = slice(None) if is_one_level else np.flatnonzero(levels == level)
-        both = CPU.triangle_of(rows[chosen], B[chosen])
+    for level in (lowest + np.flatnonzero(counts)).tolist():
+        if len(counts) == 1:
+            both = CPU.triangle_of(rows, B)
+        else:
+            chosen = np.flatnonzero(levels == level)
+            both = CPU.triangle_of(rows.take(chosen, axis=0), B.take(chosen, axis=0))
         both[:, :n] /= grading.units
         if both[:, :n].any():  # Rows of zeros make no level.
             triangles[level] = both
