@@ -3,6 +3,7 @@ import pytest
 from reference import ACCURATE, U, gaussian, relative_error, true_backward_error
 
 from sketchls import RankWarning, SparseSign, factorize
+from sketchls._factor import Preconditioner
 from sketchls._matrices import Dense
 from sketchls.problems import random_problem
 
@@ -67,3 +68,20 @@ def test_a_bad_call_does_not_spoil_it(rng):
     with pytest.raises(ValueError, match="NaN"):
         factorization.solve(b * np.nan)
     np.testing.assert_array_equal(factorization.solve(b).x, before)
+
+
+@pytest.mark.parametrize("ridge", [2.0, np.arange(1.0, 5), np.eye(4) + 1], ids=["number", "vector", "matrix"])
+def test_an_equal_ridge_is_not_factored_again(rng, monkeypatch, ridge):
+    A, b, ridge = gaussian(rng, (900, 4)), gaussian(rng, 900), np.array(ridge)
+    factorization = factorize(A)
+    factorization.solve(b, ridge=ridge)
+
+    def expected():
+        return np.linalg.solve(A.T @ A + (ridge if ridge.ndim == 2 else ridge * np.eye(4)), A.T @ b)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Preconditioner, "__init__", lambda *_, **__: pytest.fail("The ridge was factored again"))
+        patch.setattr(np.linalg, "eigh", lambda *_: pytest.fail("The ridge's root was taken again"))
+        assert relative_error(factorization.solve(b, ridge=ridge.copy()).x, expected()) < 1e-13
+    ridge *= 50  # The same array, with other values.
+    assert relative_error(factorization.solve(b, ridge=ridge).x, expected()) < 1e-13

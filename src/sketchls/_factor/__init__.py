@@ -16,5 +16,5 @@ from sketchls._factor.preconditioner import Preconditioner, Rank
 from sketchls._factor.rank import can_gain_rank, decide_rank, precondition
 from sketchls._factor.reduction import Factor, Reduction, beside_sketch, sketch_of
 from sketchls._factor.spectrum import extremes, probes, weakest_direction
-from sketchls._factor.square_root import square_root
+from sketchls._factor.square_root import LatestRoot
 from sketchls._factor.triangle import Triangle

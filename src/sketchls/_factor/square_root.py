@@ -21,6 +21,19 @@ _ENTRY_ROUNDINGS = 4  # An entry of Λ has been through a few operations.
 _SLICES = 3  # Three slices of about 20 bits leave a remainder whose own rounding is below u².
 
 
+class LatestRoot:
+    """Remembers one `square_root`, which takes as long as many solves with a factor that is at hand."""
+
+    def __init__(self) -> None:
+        self._latest: tuple[Host, tuple[Host, Host | None]] | None = None
+
+    def of(self, ridge: Host) -> tuple[Host, Host | None]:
+        latest = self._latest
+        if latest is None or not np.array_equal(latest[0], ridge):
+            latest = self._latest = ridge.copy(), square_root(ridge)
+        return latest[1]
+
+
 def square_root(ridge: Host) -> tuple[Host, Host | None]:
     """Return L with LᴴL = `ridge`, and the penalty's `doubt`. Refuse a matrix that is not positive semidefinite."""
     ridge = ridge.astype(np.result_type(ridge, float))

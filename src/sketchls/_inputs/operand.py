@@ -1,7 +1,7 @@
 """The caller's A, and the arrays that go with it, checked and placed on A's device."""
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from sketchls._backends import Backend, CpuBackend, backend_of
 from sketchls._backends.dlpack import Restore
 from sketchls._common import Array, ShapeError, Tall, power_of_two
-from sketchls._factor import Penalty, square_root
+from sketchls._factor import LatestRoot, Penalty
 from sketchls._inputs.arrays import as_array
 from sketchls._inputs.kinds import as_matrix, stored_apart
 from sketchls._inputs.labels import has_labels, warn_if_reordered, warn_if_unlike_columns
@@ -38,6 +38,7 @@ class Operand:
     """Whether `read_together` has seen to the order of the other inputs' rows."""
     is_strict: bool = False
     """Whether a NaN is refused even where its weight is zero."""
+    roots: LatestRoot = field(default_factory=LatestRoot)
 
     @classmethod
     def of(cls, A: Any, name: str = "A") -> "Operand":
@@ -150,7 +151,7 @@ class Operand:
         if not on_host.any():
             return None
         if values.ndim == 2:
-            root, doubt = square_root(on_host)
+            root, doubt = self.roots.of(on_host)
             doubt = None if doubt is None else backend.from_host(doubt / unit)
             return Penalty(backend, backend.from_host(root / unit), doubt=doubt)
         if backend.is_complex(values.dtype):
