@@ -14,40 +14,44 @@ from sketchls._inputs.tables import is_lazy_table
 from sketchls._matrices.fingerprints import changed_error
 
 _OBJECTS_AND_TEXT = "OT"  # NumPy's kinds of array in which None can stand for a missing value.
+_UNSORTED = "OTUS"  # Objects need have no order, and text is quicker to hash than to sort.
 
 
 def cluster_codes(clusters: Any, operand: Operand, is_present: Host) -> Host:
     """Return 0 to G − 1 for the G labels of the rows that are present, and zero for the other rows."""
     m = len(is_present)
-    labels = _present_labels(clusters, is_present)
+    numbers = _numbers(clusters, m)
+    is_lacking = (numbers < 0) & is_present
+    if is_lacking.any():
+        first = is_lacking.argmax()
+        if np.ma.isMaskedArray(clusters):
+            refuse_masked(np.ma.array(numbers, mask=np.ma.getmaskarray(clusters).ravel() & is_present), "clusters")
+        raise ValueError(f"clusters[{first}] is missing. Give every row a label, or drop the row.")
     warn_if_reordered(operand.labelled.get(operand.name), clusters, (operand.name, "clusters"), m)
     # Labels that are computed apart from X can be paired with its rows only if they come in one order each time.
-    if is_lazy(clusters) and not np.array_equal(labels, _present_labels(clusters, is_present)):
+    if is_lazy(clusters) and not np.array_equal(numbers, _numbers(clusters, m)):
         raise changed_error("clusters", slice(0, m))
 
-    codes = np.zeros(m, int)
-    codes[is_present] = _numbered(labels)
-    if not codes.any():
+    is_used = np.bincount(numbers[is_present]) > 0
+    if np.count_nonzero(is_used) < 2:
         raise ValueError(
             "clusters has a single label, but clustered errors need at least two clusters, and better many."
         )
+    codes = np.zeros(m, int)
+    codes[is_present] = (np.cumsum(is_used) - 1)[numbers[is_present]]
     return codes
 
 
-def _present_labels(clusters: Any, is_present: Host) -> Host:
-    """Return the labels of the rows that are present, none of which may be missing. A column counts as a vector."""
-    m = len(is_present)
-    is_masked = isinstance(clusters, np.ma.MaskedArray)
+def _numbers(clusters: Any, m: int) -> Host:
+    """Return a number below m for each of m labels, or −1 for one that is missing. A column counts as a vector."""
+    if is_instance(clusters, "pandas", "Series", "Index", "Categorical") and len(clusters) == m:
+        return np.asarray(clusters.factorize()[0])  # This makes no Python object of any label.
+    is_masked = np.ma.isMaskedArray(clusters)
     labels = labels_of(clusters.data if is_masked else clusters, "clusters")
     if labels.shape not in ((m,), (m, 1)):
         raise ShapeError(f"clusters has shape {labels.shape}. Pass one label for each of the {m} rows.")
-    labels = labels.reshape(m)
-    if is_masked:
-        refuse_masked(np.ma.array(labels, mask=np.ma.getmaskarray(clusters).reshape(m) & is_present), "clusters")
-    is_lacking = are_missing(labels) & is_present
-    if is_lacking.any():
-        raise ValueError(f"clusters[{is_lacking.argmax()}] is missing. Give every row a label, or drop the row.")
-    return np.asarray(labels[is_present])
+    numbers = _numbered(labels.reshape(m))
+    return np.where(np.ma.getmaskarray(clusters).ravel(), -1, numbers) if is_masked else numbers
 
 
 def labels_of(values: Any, name: str) -> Host:
@@ -79,10 +83,14 @@ def _of_sequence(labels: list[Any] | tuple[Any, ...]) -> Host:
 
 
 def _numbered(labels: Host) -> Host:
-    if labels.dtype.kind != "O":
-        return np.unique_inverse(labels).inverse_indices
-    numbers: dict[Any, int] = {}  # Objects need have no order, so they cannot be sorted.
-    return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    """Return the `_numbers` of a vector of labels."""
+    if labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(labels):
+        return labels.astype(int)
+    if labels.dtype.kind not in _UNSORTED:
+        return np.where(are_missing(labels), -1, np.unique_inverse(labels).inverse_indices)
+    items = labels.tolist()
+    numbers = {label: -1 if is_missing(label) else i for i, label in enumerate(dict.fromkeys(items))}
+    return np.fromiter(map(numbers.__getitem__, items), int, len(items))
 
 
 def is_missing(label: Any) -> bool:

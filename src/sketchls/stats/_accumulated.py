@@ -28,7 +28,7 @@ def regress_reduced(reduced: Reduced) -> Regression:
     with guarded(reduced.operand):
         M = fit.point.M
         Q = Orthonormal.of_fit(reduced.operand.matrix, fit)
-        W = Q.unknowns(np.eye(Q.width))  # XW has orthonormal columns.
+        W = Q.inverse  # XW has orthonormal columns.
         unit = float(rhs.unit[0])
         rows = reduced.backend.to_host(reduced.centred.rows)
         root_weight = float(abs(rows[0, 0]))

@@ -1,19 +1,36 @@
 """The way in for a regression's inputs, and the way out for its results."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sketchls._backends import backend_of
 from sketchls._common import Array, Host, Seed, ShapeError
 from sketchls._fit.fitter import Fitter
-from sketchls._inputs import Operand, RightHandSide, as_array
+from sketchls._inputs import Operand, RightHandSide, as_array, skipping_missing
 from sketchls._matrices import Matrix
 
+T = TypeVar("T")
 
-def checked(X: Any, y: Any, intercept: bool, weights: Any, rng: Seed) -> tuple[Fitter, RightHandSide]:
-    """Return the fitter for X and the checked y. Refuse a problem that is complex or empty."""
-    operand = Operand.of(X, "X")
+
+def on_checked(
+    work: Callable[[Fitter, RightHandSide], T], X: Any, y: Any, intercept: bool, weights: Any, rng: Seed
+) -> T:
+    """Return what `work` makes of the fitter for X and the checked y. An entry of zero weight may be missing."""
+
+    def on_operand(operand: Operand) -> T:
+        fitter, rhs = _checked(operand, y, intercept, weights, rng)
+        with fitter.guarded():
+            result = work(fitter, rhs)
+            rhs.check_unchanged()
+        return result
+
+    return skipping_missing(on_operand, X, weights, name="X")
+
+
+def _checked(operand: Operand, y: Any, intercept: bool, weights: Any, rng: Seed) -> tuple[Fitter, RightHandSide]:
+    """Refuse a problem that is complex or empty."""
     fitter = Fitter(operand, weights=weights, rng=rng, intercept=intercept)
     A = fitter.A
     with fitter.guarded():

@@ -15,6 +15,7 @@ import numpy as np
 from sketchls._common import Array, Host, Tall, add_pairs
 from sketchls._matrices import Block, Total
 from sketchls.stats._orthonormal import OfBlock, Orthonormal
+from sketchls.stats._row_split import RowSplit
 
 LEAST_SLACK = 1e-5
 """A row with less is high. Others lose at most five digits, and ‖S‖ stays far below 1."""
@@ -47,11 +48,15 @@ class HighRows(NamedTuple):
 
 
 def total_with_high_rows(
-    Q: Orthonormal, of_block: Callable[[Block], tuple[Array, list[HighRows]]], B: Tall
+    rows: RowSplit, of_block: Callable[[Block], tuple[Array, list[HighRows]]]
 ) -> tuple[Host, HighRows | None]:
-    """Return the sum of what the blocks' ordinary rows give, and the high rows if there are any. One pass."""
-    total, parts = Q.A.fold(Total(of_block, add_pairs, least_rows=Q.width), B)
-    return Q.A.backend.to_host(total), HighRows.joined(parts) if parts else None
+    """Return the sum of what the formed rows give, but for the high ones; and those, if there are any. One pass."""
+    Q = rows.formed
+    total, parts = Q.A.fold(Total(of_block, add_pairs, least_rows=Q.width), rows.B)
+    high = HighRows.joined(parts) if parts else None
+    if high is not None and rows.indices is not None:
+        high = high._replace(indices=rows.indices[high.indices])
+    return Q.A.backend.to_host(total), high
 
 
 def slack_and_residual(Q: Orthonormal, high: HighRows, B: Tall) -> tuple[Host, Host]:

@@ -15,6 +15,8 @@ from sketchls._matrices import Block
 from sketchls.stats._cautions import warn_of_doubtful_loo
 from sketchls.stats._high_leverage import LEAST_SLACK, HighRows, slack_and_residual, total_with_high_rows
 from sketchls.stats._orthonormal import OfBlock, Orthonormal
+from sketchls.stats._row_split import RowSplit
+from sketchls.stats._sparse_rows import SparseRows
 
 _COLUMNS_AT_ONCE = 64  # With few targets, several ridges share a matrix product so that it has about this many columns.
 _AMPLE_SLACK = 0.1  # With less, a high row is worth the formula in which nothing cancels.
@@ -30,8 +32,11 @@ def squared_errors(Q: Orthonormal, left: Host, sigma: Host, roots: Host, B: Tall
     z = left.T @ Q.z
     kept = np.ones((Q.width, len(roots)))
     kept[Q.width - len(sigma) :] = (sigma[:, None] / np.hypot(sigma[:, None], roots)) ** 2
-    of_block = _OrdinaryRows(Q.times(left), Q.rows(), backend.from_host(z), backend.from_host(kept))
-    squares, high = total_with_high_rows(Q, of_block, B)
+    rows = RowSplit.of(Q, B)
+    of_block = _OrdinaryRows(rows.formed.times(left), rows.formed.rows(), backend.from_host(z), backend.from_host(kept))
+    squares, high = total_with_high_rows(rows, of_block)
+    if Q.sparse is not None:
+        squares += _of_other_rows(Q.sparse, rows, left, z, kept, B)
     if high is None:
         return squares
 
@@ -52,6 +57,16 @@ def squared_errors(Q: Orthonormal, left: Host, sigma: Host, roots: Host, B: Tall
         squares[i] += np.sum(errors * errors, axis=0)
     warn_of_doubtful_loo(doubts, squares)
     return squares
+
+
+def _of_other_rows(sparse: SparseRows, rows: RowSplit, left: Host, z: Host, kept: Host, B: Tall) -> Host:
+    """Return the sums of squared errors over the rows that were not formed. Two sparse passes for each ridge."""
+    vectors = sparse.T @ left
+    sums = []
+    for shares in kept.T:
+        slack = 1 - sparse.squared_norms(vectors * np.sqrt(shares))
+        sums.append(sparse.residual_squares(vectors @ (shares[:, None] * z), B, rows.on_others(1 / slack)))
+    return np.array(sums)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from sketchls._backends import CPU
-from sketchls._common import Array, Host, Tall
+from sketchls._common import Array, Host, Tall, cached
 from sketchls._factor import Preconditioner, Rank
 from sketchls._fit.fit import Fit
 from sketchls._fit.system import Factored, System
 from sketchls._matrices import PLAIN, Block, Dense, Matrix
 from sketchls._solver import heavy_rows
-from sketchls._solver.heavy_rows import Levels
+from sketchls._solver.heavy_rows import Grading, Levels
+from sketchls.stats._sparse_rows import SparseRows
 
 OfBlock: TypeAlias = Callable[[Block], Array]
 """Makes a new array with a row for each of a block's. It does not refer to A, so it can be sent to a worker."""
@@ -22,6 +23,7 @@ OfBlock: TypeAlias = Callable[[Block], Array]
 _ROUNDINGS = 32  # A margin over the estimate u(κ + n) of the error in a row of Q.
 _MOST_ROUNDING = 1e-3  # The estimate is far too high where a large κ comes from the sizes of the rows.
 _AGREEMENT = 100  # Two factors of one matrix have Gram matrices within this many times their noise.
+_SPARSE = 8  # With this many times fewer entries than it has places, a matrix is quicker to multiply as it is.
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Orthonormal:
     """A bound on the error in a row of Q."""
     nested: Callable[[Block], Host] | None = None
     """If some rows are heavy: a block's rows in the basis, with exact zeros where only lighter rows have entries."""
+    sparse: SparseRows | None = None
+    """If A is sparse: the rows in a form that keeps them so."""
 
     @classmethod
     def of(cls, A: Matrix, M: Preconditioner, z: Array) -> "Orthonormal":
@@ -81,6 +85,16 @@ class Orthonormal:
             coordinates = self.basis @ coordinates
         return np.asarray(coordinates / self.units[:, None])
 
+    @cached
+    def inverse(self) -> Host:
+        """The W for which AW = Q."""
+        return self.unknowns(np.eye(self.width))
+
+    def adjoint(self, G: Host) -> Host:
+        """Return QᵀZ, given G = AᵀZ."""
+        G = G / self.units[:, None]
+        return CPU.solve_triangular(self.R, G if self.basis is None else self.basis.T @ G, adjoint=True)
+
     def factor(self) -> Host:
         """Return the F that undoes `unknowns`, so that AX = QFX for every X of least norm."""
         F = self.R if self.basis is None else self.R @ self.basis.T
@@ -90,11 +104,12 @@ class Orthonormal:
         """Return the function that gives a block's rows of QY."""
         if self.nested is not None:
             return partial(_nested_product, self.nested, CPU.solve_triangular(self.R, Y))
-        return partial(_product, self.A.backend.from_host(self.unknowns(Y)))
+        X = self.A.backend.from_host(self.unknowns(Y))
+        return partial(_sparse_product, np.ascontiguousarray(-X)) if is_sparse(self.A) else partial(_product, X)
 
     def rows(self) -> OfBlock:
         """Return the function that gives a block's rows of Q. Dividing by R takes half the flops of a product."""
-        if self.basis is not None:
+        if self.basis is not None or is_sparse(self.A):
             return self.times(np.eye(self.width))
         return partial(_quotient, self.A.backend.from_host(np.asfortranarray(self.R * self.units)))
 
@@ -111,9 +126,6 @@ def exact_basis(system: System, B: Tall | None, factor: Factored, ordinary: Orth
     """Return the basis for the system's matrix, given its exact factor. If some rows are heavy, that takes passes.
 
     `ordinary` is the factor's own basis, if that has been made already.
-
-    A row that is h times the others costs a solve a factor of h in accuracy. It costs its own 1 − leverage a factor
-    of h², and likewise the fit of a wide matrix. So rows are judged as they would be in a solve with half the digits.
     """
     A = system.matrix
     M = factor.M
@@ -121,8 +133,7 @@ def exact_basis(system: System, B: Tall | None, factor: Factored, ordinary: Orth
     if not ordinary.width:
         return ordinary
     by_weight = heavy_rows.grading_by_weight(A)
-    half_the_digits = A.backend.roundoff(A.backend.real) ** 0.5
-    grading = by_weight or heavy_rows.suspect(M, half_the_digits, rcond=None, solved=None, is_refined=False)
+    grading = by_weight or _grading_by_entries(M)
     if grading is None:
         return ordinary
 
@@ -130,6 +141,27 @@ def exact_basis(system: System, B: Tall | None, factor: Factored, ordinary: Orth
     # Weights leave no doubt. But rows may only seem heavy by their entries, and then the levels drop some of A.
     is_sound = by_weight is not None or _is_orthonormal(levelled, factor)
     return levelled if is_sound and levelled.width >= ordinary.width else ordinary
+
+
+def has_heavy_rows(A: Matrix, M: Preconditioner) -> bool:
+    """Return whether `exact_basis` would sort the rows into levels."""
+    return bool(heavy_rows.grading_by_weight(A) or _grading_by_entries(M))
+
+
+def is_sparse(A: Matrix) -> bool:
+    """Return whether A is a CPU's sparse matrix, or a view of one, that should not be made dense."""
+    m, n = A.shape
+    return A.backend.xp is np and not A.storage.opaque and _SPARSE * A.stored < m * n
+
+
+def _grading_by_entries(M: Preconditioner) -> Grading | None:
+    """Return how to measure the rows, if some are heavy.
+
+    A row that is h times the others costs a solve a factor of h in accuracy. It costs its own 1 − leverage a factor
+    of h², and likewise the fit of a wide matrix. So rows are judged as they would be in a solve with half the digits.
+    """
+    half_the_digits = M.backend.roundoff(M.backend.real) ** 0.5
+    return heavy_rows.suspect(M, half_the_digits, rcond=None, solved=None, is_refined=False)
 
 
 def _rounding(M: Preconditioner) -> float:
@@ -140,7 +172,7 @@ def _rounding(M: Preconditioner) -> float:
 
 def _is_orthonormal(Q: Orthonormal, factor: Factored) -> bool:
     """Return whether QᵀQ = I, as far as the ordinary factor can tell."""
-    W = Q.unknowns(np.eye(Q.width))
+    W = Q.inverse
     doubt = _AGREEMENT * factor.M.fidelity.noise * CPU.safe_norms(W * factor.M.host_scale[:, None])
     allowed = np.outer(1 + doubt, 1 + doubt) - 1
     return bool(np.all(abs(CPU.gram(factor.exact_R @ W) - np.eye(Q.width)) <= allowed))
@@ -148,6 +180,10 @@ def _is_orthonormal(Q: Orthonormal, factor: Factored) -> bool:
 
 def _product(X: Array, block: Block) -> Array:
     return block.dense() @ X
+
+
+def _sparse_product(negated_X: Array, block: Block) -> Array:
+    return block.A.residual(negated_X, None)
 
 
 def _nested_product(nested: Callable[[Block], Host], X: Host, block: Block) -> Array:

@@ -42,7 +42,7 @@ def _makes_constant(Q: Orthonormal) -> bool:
     ones = A.ones_column()
     gradient, squares = backend.pair_to_host(*A.gradient(backend.from_host(guess), ones))
     # The best fit would take this much more from the guess's squared residual.
-    gain = CPU.squares(Q.unknowns(np.eye(Q.width)).T @ gradient)
+    gain = CPU.squares(Q.inverse.T @ gradient)
     return bool(squares[0] - gain[0] <= (CONSTANT_MISFIT * A.storage.beside(ones).column_norms()[0]) ** 2)
 
 

@@ -1,7 +1,7 @@
 """Linear regression with standard errors.
 
 With X = QR, the coefficients are R⁻¹Qᵀy, and their covariance is R⁻¹(QᵀΩQ)R⁻ᵀ for the covariance Ω of the noise.
-XᵀX is never formed, so the errors have the accuracy of QR.
+The errors have the accuracy of QR. Only a sparse X may take R from XᵀX, once that has passed a check.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,23 @@ import numpy as np
 
 from sketchls._backends.dlpack import Restore
 from sketchls._common import Array, DType, Host, Seed, ShapeError, eager
+from sketchls._fit.fit import Fit
+from sketchls._fit.fitter import Fitter
 from sketchls._fit.report import report
+from sketchls._fit.tall import TallSystem
 from sketchls._inputs import RightHandSide, cluster_codes, flag, read_together
 from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Block
 from sketchls._methods import EXACT
+from sketchls._solver import heavy_rows
+from sketchls.stats._by_gram import by_gram
 from sketchls.stats._cautions import warn_of_concentration, warn_of_exact_fit, warn_of_vanished
-from sketchls.stats._data import checked, root_weights
+from sketchls.stats._data import on_checked, root_weights
 from sketchls.stats._inference import Coefficients, Inference, Variation, column_names, regression, undetermined
 from sketchls.stats._orthonormal import OfBlock, Orthonormal, exact_basis
 from sketchls.stats._r_squared import r_squared
 from sketchls.stats._results import Regression
-from sketchls.stats._sandwich import by_clusters, by_rows, by_rows_with_leverage
+from sketchls.stats._sandwich import by_clusters, by_rows
 
 ErrorKind: TypeAlias = Literal["classical", "HC0", "HC1", "HC2", "HC3"]
 
@@ -55,7 +60,8 @@ def regress(
     intercept : bool
         Whether to fit c.
     weights : (m,) array, optional
-        Each row's inverse variance, up to a common factor. A row of zero weight is as good as absent.
+        Each row's inverse variance, up to a common factor. A row of zero weight is as good as absent, and its
+        values may be missing.
     errors : {"classical", "HC0", "HC1", "HC2", "HC3"}
         Classical errors assume that all rows have the same noise. The others do not.
     clusters : (m,) labels, optional
@@ -90,56 +96,54 @@ def regress(
     x0          0.9   0.265  3.40  0.077  -0.2384  2.038
     """
     _check_errors(errors, has_clusters=clusters is not None)
-    is_classical = errors == "classical" and clusters is None
-    use_t = is_classical if use_t is None else flag(use_t, "use_t")
+    use_t = None if use_t is None else flag(use_t, "use_t")
     X, y, weights, clusters = read_together(X, y, weights, clusters, name="X")
-    fitter, rhs = checked(X, y, intercept, weights, rng)
+    return on_checked(partial(_regression, errors, clusters, use_t), X, y, intercept, weights, rng)
+
+
+def _regression(errors: ErrorKind, clusters: Any, use_t: bool | None, fitter: Fitter, rhs: RightHandSide) -> Regression:
     if rhs.shape not in ((), (1,)):
         raise ShapeError(f"y has shape {tuple(rhs.B.shape)}, but must have one column. Fit one column at a time.")
     rhs = replace(rhs, shape=())
 
-    with fitter.guarded():
-        is_present = root_weights(fitter.A) > 0
-        codes = None if clusters is None else cluster_codes(clusters, fitter.operand, is_present)
-        system = fitter.tall
-        monitor = Monitor()
-        fit = system.fit(rhs, EXACT, None, None, monitor)
-        solution = report(fit, rhs, monitor, fitter.weight_unit)
-        point = fit.point
-        assert point is not None
-        Q = Orthonormal.of_fit(system.matrix, fit)
-        if errors in _SLACK_POWERS and Q.nested is None:
-            Q = exact_basis(system, rhs.B, system.exact_factor(), Q)
+    is_classical = errors == "classical" and clusters is None
+    use_t = is_classical if use_t is None else use_t
+    is_present = root_weights(fitter.A) > 0
+    codes = None if clusters is None else cluster_codes(clusters, fitter.operand, is_present)
+    system = fitter.tall
+    fit, monitor, Q = _fit_and_basis(system, rhs, needs_slack=errors in _SLACK_POWERS)
+    solution = report(fit, rhs, monitor, fitter.weight_unit)
+    point = fit.point
+    assert point is not None
 
-        functionals = system.coefficients(np.eye(system.matrix.shape[1]))
-        values = system.coefficients(fitter.backend.to_host(fit.unknowns))[:, 0] * rhs.unit
-        values[0] += rhs.shift[0]  # y is shifted only if the first coefficient is an intercept.
-        coefficients = Coefficients.of(
-            names=column_names(fitter.operand, system.has_intercept),
-            values=values,
-            influence=system.coefficients(Q.unknowns(np.eye(Q.width))),
-            unit=float(rhs.unit[0]),
-            is_undetermined=undetermined(functionals, Q.rank),
-        )
+    functionals = system.coefficients(np.eye(system.matrix.shape[1]))
+    values = system.coefficients(fitter.backend.to_host(fit.unknowns))[:, 0] * rhs.unit
+    values[0] += rhs.shift[0]  # y is shifted only if the first coefficient is an intercept.
+    coefficients = Coefficients.of(
+        names=column_names(fitter.operand, system.has_intercept),
+        values=values,
+        influence=system.coefficients(Q.inverse),
+        unit=float(rhs.unit[0]),
+        is_undetermined=undetermined(functionals, Q.rank),
+    )
 
-        rows = int(np.count_nonzero(is_present))
-        freedom = rows - Q.width
-        misfit = float(point.misfit[0])
-        is_exact = freedom > 0 and warn_of_exact_fit(misfit, rhs, point)
-        variation = Variation.classical(coefficients, misfit, freedom)
-        if freedom > 0 and not is_classical:
-            variation = _robust(Q, coefficients, rhs, errors, codes, rows)
-            if not is_exact:
-                variation = _judged(variation, coefficients, _vanishing_level(Q, point, freedom), codes is not None)
+    rows = int(np.count_nonzero(is_present))
+    freedom = rows - Q.width
+    misfit = float(point.misfit[0])
+    is_exact = freedom > 0 and warn_of_exact_fit(misfit, rhs, point)
+    variation = Variation.classical(coefficients, misfit, freedom)
+    if freedom > 0 and not is_classical:
+        variation = _robust(Q, coefficients, rhs, errors, codes, rows)
+        if not is_exact:
+            variation = _judged(variation, coefficients, _vanishing_level(Q, point, freedom), codes is not None)
 
-        explained = r_squared(system, Q, rhs.B, misfit)
-        rhs.check_unchanged()
-        leverage = _leverage_of(Q, rhs.dtype, fitter.operand.restore)
-        if codes is None:
-            inference = Inference(errors, freedom, use_t)
-        else:
-            inference = Inference("clustered", freedom, use_t, clusters=int(codes.max()) + 1)
-        return regression(rhs, solution, coefficients, variation, inference, explained, leverage)
+    explained = r_squared(system, Q, rhs.B, misfit)
+    leverage = _leverage_of(Q, rhs.dtype, fitter.operand.restore)
+    if codes is None:
+        inference = Inference(errors, freedom, use_t)
+    else:
+        inference = Inference("clustered", freedom, use_t, clusters=int(codes.max()) + 1)
+    return regression(rhs, solution, coefficients, variation, inference, explained, leverage)
 
 
 def _check_errors(errors: object, has_clusters: bool) -> None:
@@ -151,6 +155,21 @@ def _check_errors(errors: object, has_clusters: bool) -> None:
         raise ValueError(f"errors is {errors!r}, but clustered errors have a correction of their own. Drop errors.")
 
 
+def _fit_and_basis(system: TallSystem, rhs: RightHandSide, *, needs_slack: bool) -> tuple[Fit, Monitor, Orthonormal]:
+    """Return the fit, the monitor that followed it, and the basis. Its 1 − leverage is accurate if it `needs_slack`."""
+    monitor = Monitor()
+    if found := by_gram(system, rhs, monitor):
+        fit, Q = found
+        return fit, monitor, Q
+    monitor = Monitor()
+    fit = system.fit(rhs, EXACT, None, None, monitor)
+    Q = Orthonormal.of_fit(system.matrix, fit)
+    # The solve's own levels come from a sample. Heavy weights sort the rows more surely.
+    if needs_slack and (Q.nested is None or heavy_rows.grading_by_weight(system.matrix)):
+        Q = exact_basis(system, rhs.B, system.exact_factor(), Q)
+    return fit, monitor, Q
+
+
 def _robust(
     Q: Orthonormal, coefficients: Coefficients, rhs: RightHandSide, errors: ErrorKind, codes: Host | None, rows: int
 ) -> Variation:
@@ -160,9 +179,7 @@ def _robust(
     if codes is not None:
         count = int(codes.max()) + 1
         return by_clusters(Q, directions, rhs.B, codes).times(count / (count - 1) * (rows - 1) / freedom)
-    if errors in _SLACK_POWERS:
-        return by_rows_with_leverage(Q, directions, rhs.B, _SLACK_POWERS[errors])
-    variation = by_rows(Q, directions, rhs.B)
+    variation = by_rows(Q, directions, rhs.B, _SLACK_POWERS.get(errors, 0))
     return variation.times(rows / freedom) if errors == "HC1" else variation
 
 
@@ -191,13 +208,15 @@ def _leverage_of(Q: Orthonormal, dtype: DType, restore: Restore) -> Callable[[],
 
     def leverage() -> Array:
         with A.backend.context():
-            column = A.storage.gather(A.map_rows(partial(_leverage_of_block, Q.rows())))
-            return restore(A.backend.cast(column[:, 0], dtype))
+            xp = A.backend.xp
+            if Q.sparse is None:
+                squares = A.storage.gather(A.map_rows(partial(_leverage_of_block, Q.rows())))[:, 0]
+            else:
+                squares = Q.sparse.squared_norms(Q.sparse.T)
+            return restore(A.backend.cast(xp.clip(squares, 0, 1), dtype))  # Rounding can take it just beyond.
 
     return leverage
 
 
 def _leverage_of_block(rows: OfBlock, block: Block) -> Array:
-    xp = block.backend.xp
-    leverage = block.backend.squares(rows(block).T)[:, None]
-    return xp.minimum(leverage, xp.ones_like(leverage))  # Rounding can take it just beyond 1.
+    return block.backend.squares(rows(block).T)[:, None]

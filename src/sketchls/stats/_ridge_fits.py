@@ -9,11 +9,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sketchls._backends import CPU
-from sketchls._common import Array, Host, split
+from sketchls._common import Array, Host, Tall, split
 from sketchls._fit.fitter import Fitter
+from sketchls._fit.system import System
 from sketchls._inputs import RightHandSide
+from sketchls._iteration import Monitor
+from sketchls.stats._by_gram import by_gram
 from sketchls.stats._leave_one_out import squared_errors
-from sketchls.stats._orthonormal import exact_basis
+from sketchls.stats._orthonormal import Orthonormal, exact_basis
 from sketchls.stats._singular import Singular
 
 _COLUMNS_IN_A_PASS = 16  # Of a wide problem's x. They are held in double precision until they are stored.
@@ -43,11 +46,18 @@ class RidgeFits(ABC):
         """
 
 
+def _basis(system: System, rhs: RightHandSide, B: Tall | None) -> Orthonormal:
+    """Return the basis for the system's matrix. B is the right-hand sides, if they have a row for each of its own."""
+    if found := by_gram(system, rhs, Monitor()):
+        return found[1]
+    return exact_basis(system, B, system.exact_factor(B))
+
+
 class _TallFits(RidgeFits):
     def __init__(self, fitter: Fitter, rhs: RightHandSide) -> None:
         self._system = fitter.tall
         self._B = rhs.B
-        self._Q = exact_basis(fitter.tall, rhs.B, fitter.tall.exact_factor(rhs.B))
+        self._Q = _basis(fitter.tall, rhs, rhs.B)
         self.svd = Singular.of(self._Q, self._system.has_intercept)
 
     def solutions(self, roots: Sequence[Host]) -> Iterator[tuple[Host, Host]]:
@@ -75,7 +85,7 @@ class _WideFits(RidgeFits):
         self._system = system = fitter.wide
         self._backend = fitter.backend
         self._B = rhs.B
-        self._Q = exact_basis(system, None, system.exact_factor())
+        self._Q = _basis(system, rhs, None)
         self.svd = Singular.of(self._Q, has_intercept=False)
         self._z = self.svd.V.T @ self._backend.to_host(self._system.equations(rhs.B))
 

@@ -1,12 +1,14 @@
 """Ridge regression for many penalties at once."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sketchls._common import Array, DType, Host, Seed, ShapeError, eager
+from sketchls._fit.fitter import Fitter
 from sketchls._inputs import RightHandSide, on_host, read_together
-from sketchls.stats._data import checked, exported, result_type, root_weights
+from sketchls.stats._data import exported, on_checked, result_type, root_weights
 from sketchls.stats._results import RidgePath
 from sketchls.stats._ridge_fits import RidgeFits
 
@@ -27,6 +29,7 @@ def ridge_path(X: Any, y: Any, ridges: Any, *, intercept: bool = True, weights: 
     intercept : bool
         Whether to fit c, which is not penalised.
     weights : (m,) array, optional
+        A row of zero weight is as good as absent, and its values may be missing.
     rng : int, Generator or None
         Has no effect on the result, since X itself is factored.
 
@@ -44,39 +47,42 @@ def ridge_path(X: Any, y: Any, ridges: Any, *, intercept: bool = True, weights: 
     """
     penalties = _checked_ridges(ridges)
     X, y, weights, _ = read_together(X, y, weights, name="X")
-    fitter, rhs = checked(X, y, intercept, weights, rng)
-    with fitter.guarded():
-        scale = root_weights(fitter.A)
-        if fitter.has_intercept and np.count_nonzero(scale) == 1:
-            raise ValueError("weights leaves one row, so none could be left out. Give more rows a positive weight.")
-        roots = np.sqrt(penalties) / fitter.weight_unit
-        fits = RidgeFits.of(fitter, rhs)
-        squares = fits.leave_one_out(roots, scale)
-        rhs.check_unchanged()
+    return on_checked(partial(_path, penalties), X, y, intercept, weights, rng)
 
-        x, c = _solutions(fits, rhs, roots, result_type(rhs))
-        errors = squares / (scale @ scale) * rhs.unit * rhs.unit
-        # The choices are made in the solver's units, since the errors themselves may be out of range.
-        best = np.argmin(squares @ (rhs.unit / rhs.unit.max()) ** 2)
-        loo = _rounded_with_least(errors.mean(axis=1, keepdims=True), best, result_type(rhs))
-        loo_by_target = _rounded_with_least(errors, squares.argmin(axis=0), result_type(rhs))
-        targets = slice(None) if rhs.shape else 0
-        return RidgePath(
-            ridges=exported(rhs, penalties),
-            x=exported(rhs, x[..., targets]),
-            intercept=exported(rhs, c[:, targets]),
-            loo=exported(rhs, loo[:, 0]),
-            best=float(penalties[best]),
-            loo_by_target=exported(rhs, loo_by_target[:, targets]),
-            _errors=errors,
-        )
+
+def _path(penalties: Host, fitter: Fitter, rhs: RightHandSide) -> RidgePath:
+    scale = root_weights(fitter.A)
+    if fitter.has_intercept and np.count_nonzero(scale) == 1:
+        raise ValueError("weights leaves one row, so none could be left out. Give more rows a positive weight.")
+    roots = np.sqrt(penalties) / fitter.weight_unit
+    fits = RidgeFits.of(fitter, rhs)
+    squares = fits.leave_one_out(roots, scale)
+
+    x, c = _solutions(fits, rhs, roots, result_type(rhs))
+    errors = squares / (scale @ scale) * rhs.unit * rhs.unit
+    # The choices are made in the solver's units, since the errors themselves may be out of range.
+    best = np.argmin(squares @ (rhs.unit / rhs.unit.max()) ** 2)
+    loo = _rounded_with_least(errors.mean(axis=1, keepdims=True), best, result_type(rhs))
+    loo_by_target = _rounded_with_least(errors, squares.argmin(axis=0), result_type(rhs))
+    targets = slice(None) if rhs.shape else 0
+    return RidgePath(
+        ridges=exported(rhs, penalties),
+        x=exported(rhs, x[..., targets]),
+        intercept=exported(rhs, c[:, targets]),
+        loo=exported(rhs, loo[:, 0]),
+        best=float(penalties[best]),
+        loo_by_target=exported(rhs, loo_by_target[:, targets]),
+        _errors=errors,
+    )
 
 
 def unrounded_fits(X: Any, y: Any, ridges: Host, *, intercept: bool, weights: Any, rng: Seed) -> tuple[Host, Host]:
     """Return the r×n×k x and the r×k intercepts of `ridge_path`, in double precision and with no cross-validation."""
-    fitter, rhs = checked(X, y, intercept, weights, rng)
-    with fitter.guarded():
+
+    def fits(fitter: Fitter, rhs: RightHandSide) -> tuple[Host, Host]:
         return _solutions(RidgeFits.of(fitter, rhs), rhs, np.sqrt(ridges) / fitter.weight_unit, np.float64)
+
+    return on_checked(fits, X, y, intercept, weights, rng)
 
 
 def ridge_by_target(
@@ -85,14 +91,17 @@ def ridge_by_target(
     """Return the n×k x and the k intercepts where column j of y has the ridge `ridges[j]`; and the rank of X."""
     penalties = _checked_ridges(ridges)
     X, y, weights, _ = read_together(X, y, weights, name="X")
-    fitter, rhs = checked(X, y, intercept, weights, rng)
-    if len(penalties) != len(rhs.unit):
-        raise ShapeError(f"There are {len(penalties)} ridges, but y has {len(rhs.unit)} columns. Pass one for each.")
-    with fitter.guarded():
+
+    def by_target(fitter: Fitter, rhs: RightHandSide) -> tuple[Array, Array, int]:
+        if len(penalties) != len(rhs.unit):
+            raise ShapeError(
+                f"There are {len(penalties)} ridges, but y has {len(rhs.unit)} columns. Pass one for each."
+            )
         fits = RidgeFits.of(fitter, rhs)
         [(x, c)] = fits.solutions([np.sqrt(penalties) / fitter.weight_unit])
-        rhs.check_unchanged()
         return exported(rhs, x * rhs.unit), exported(rhs, c * rhs.unit + rhs.shift), fits.rank
+
+    return on_checked(by_target, X, y, intercept, weights, rng)
 
 
 def _solutions(fits: RidgeFits, rhs: RightHandSide, roots: Host, dtype: DType) -> tuple[Host, Host]:
@@ -112,13 +121,13 @@ def _rounded_with_least(errors: Host, best: Any, dtype: DType) -> Host:
     Neighbouring errors often round to one number, and all may overflow. Those that would take the place of the best
     one go to the next number up.
     """
-    rounded: Host = errors.astype(dtype)
+    rounded = errors.astype(dtype)
     columns = np.arange(errors.shape[1])
     least = np.minimum(rounded[best, columns], np.finfo(dtype).max)
     is_earlier = np.arange(len(errors))[:, None] < best
     rounded = np.maximum(rounded, np.where(is_earlier, np.nextafter(least, np.inf), least))
     rounded[best, columns] = least
-    return rounded
+    return np.asarray(rounded)
 
 
 def _checked_ridges(ridges: Any) -> Host:

@@ -2,13 +2,14 @@
 
 A coefficient is Σ aᵢyᵢ over the rows, where its influence a is Q times its direction, and so has unit norm. Its
 variance is estimated as Σ (aᵢrᵢ)² from the residuals r. With clusters, the scores aᵢrᵢ are first summed within each.
-Summing squares keeps a small variance accurate, as a product R⁻¹(QᵀΩQ)R⁻ᵀ would not.
+Summing squares keeps a small variance accurate, as a product R⁻¹(QᵀΩQ)R⁻ᵀ would not. The rows of a sparse X do take
+that product, which is far quicker, unless they have much leverage or a variance cancels in it.
 
 The fit follows a row or a cluster to the extent that the coefficient rests on it, and so hides that noise from r. If s
 is a cluster's Σ aᵢ², then at least the share Σ s² of the variance is hidden. That share is the concentration.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,21 +21,43 @@ from sketchls.stats._group_sums import group_sums
 from sketchls.stats._high_leverage import LEAST_SLACK, HighRows, slack_and_residual, total_with_high_rows
 from sketchls.stats._inference import Variation
 from sketchls.stats._orthonormal import OfBlock, Orthonormal
+from sketchls.stats._row_split import RowSplit
 
 _NEGLIGIBLE_SHARE = 1e-8  # A coefficient that rests less than this on a row does not need that row's variance.
+_MOST_CANCELLATION = 1e6  # A variance that is smaller beside its terms has fewer than ten digits.
 
 
-def by_rows(Q: Orthonormal, directions: Host, B: Tall) -> Variation:
-    """Return the variation that HC0 estimates."""
-    of_block = partial(_sums_of_rows, _influence_and_fit(Q, directions))
-    return _variation(Q, Q.A.fold(Total(of_block, least_rows=Q.width), B))
+def by_rows(Q: Orthonormal, directions: Host, B: Tall, power: int) -> Variation:
+    """Return the variation with each r² divided by this power of 1 − leverage, which makes up for the hidden noise.
+
+    HC0 has the power 0.
+    """
+    rows = RowSplit.of(Q, B)
+    if power:
+        variation = _with_leverage(Q, rows, directions, B, power)
+    else:
+        of_block = partial(_sums_of_rows, _influence_and_fit(rows.formed, directions))
+        variation = _variation(Q, rows.formed.A.fold(Total(of_block, least_rows=Q.width), rows.B))
+    if Q.sparse is None:
+        return variation
+
+    assert rows.leverage is not None
+    residual = Q.sparse.residual(Q.sparse.T @ Q.z, B)[:, 0]
+    middle = Q.sparse.gram(rows.on_others(abs(residual) / abs(1 - rows.leverage) ** (power / 2)))
+    influence = Q.sparse.T @ directions.T
+    covariance = influence.T @ (middle @ influence)
+    covariance = variation.covariance + (covariance + covariance.T) / 2
+    terms = np.diagonal(middle) @ influence**2
+    if np.any(terms > _MOST_CANCELLATION * np.diagonal(covariance)):
+        return by_rows(replace(Q, sparse=None), directions, B, power)
+    return replace(variation, covariance=covariance)
 
 
-def by_rows_with_leverage(Q: Orthonormal, directions: Host, B: Tall, power: int) -> Variation:
-    """Return the same with each r² divided by this power of 1 − leverage, which makes up for the hidden noise."""
+def _with_leverage(Q: Orthonormal, rows: RowSplit, directions: Host, B: Tall, power: int) -> Variation:
+    """Return what the formed rows give."""
     from_host = Q.A.backend.from_host
-    of_block = partial(_sums_with_leverage, Q.rows(), from_host(directions.T), from_host(Q.z), power)
-    covariance, high = total_with_high_rows(Q, of_block, B)
+    of_block = partial(_sums_with_leverage, rows.formed.rows(), from_host(directions.T), from_host(Q.z), power)
+    covariance, high = total_with_high_rows(rows, of_block)
     if high is None:
         return Variation(covariance)
 
@@ -50,6 +73,11 @@ def by_clusters(Q: Orthonormal, directions: Host, B: Tall, codes: Host) -> Varia
     """Return the variation from the clusters' scores. `codes` has each row's cluster, as a whole number."""
     A = Q.A
     backend = A.backend
+    if Q.sparse is not None:
+        T = Q.sparse.T
+        residual = Q.sparse.residual(T @ Q.z, B)[:, 0]
+        return _variation(Q, Q.sparse.total_over_groups(T @ directions.T, residual, codes, partial(_sums, backend)))
+
     # Each row's cluster and that cluster's size travel beside y, so that they reach whichever worker has the row.
     membership = np.column_stack([codes, np.bincount(codes)[codes]]).astype(float)
     beside = backend.xp.concat([A.storage.gather(B), backend.from_host(membership)], axis=1)

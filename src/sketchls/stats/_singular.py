@@ -45,7 +45,7 @@ class Singular:
             V = span @ V
         U = rotation[first:].T @ U
         if Q.nested is not None:
-            U = _with_accurate_small_entries(U, sigma, V, Q.unknowns(np.eye(Q.width))[first:])
+            U = _with_accurate_small_entries(U, sigma, V, Q.inverse[first:])
         return cls(U, sigma, V, rotation[:first].T)
 
     @property
