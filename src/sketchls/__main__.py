@@ -3,8 +3,8 @@
 import argparse
 from collections.abc import Sequence
 
-from sketchls._gpu_check import check_gpu
-from sketchls._race import race
+from sketchls._cli.gpu import report_on_gpu
+from sketchls._cli.race import race
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         if options.device == "cpu":
             race(options.rows, options.cols)
-        elif not check_gpu(options.rows, options.cols):
+        elif not report_on_gpu(options.rows, options.cols):
             parser.exit(1, f"{parser.prog}: a check failed. Please report the output above.\n")
     except (ImportError, MemoryError, RuntimeError) as error:
         parser.exit(1, f"{parser.prog}: {error}\n")

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chisquare
 
 from sketchls.__main__ import main
-from sketchls._race import exact_problem
+from sketchls._cli.known import exact_problem
 from sketchls.problems import kernel_regression, random_problem, sparse_problem
 
 

@@ -40,9 +40,16 @@ def gpu(stand_in):
 
 
 @pytest.fixture
+def benchmarks(benchmarks, monkeypatch):
+    """Imports a module of benchmarks/gpu too."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks" / "gpu")
+    return benchmarks
+
+
+@pytest.fixture
 def pretend(benchmarks, monkeypatch):
     """Makes the back end plan for one of the five cards, by its name."""
-    return lambda name: monkeypatch.setattr(CudaBackend, "card", benchmarks("gpu_cards").CARDS[name])
+    return lambda name: monkeypatch.setattr(CudaBackend, "card", benchmarks("cards").CARDS[name])
 
 
 @pytest.fixture

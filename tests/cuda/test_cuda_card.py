@@ -19,14 +19,14 @@ DATA_SHEETS = {
 
 @pytest.mark.parametrize("name", DATA_SHEETS)
 def test_the_rates_are_the_data_sheets(benchmarks, name):
-    rates = astuple(benchmarks("gpu_cards").CARDS[name])[1:5]
+    rates = astuple(benchmarks("cards").CARDS[name])[1:5]
     for rate, unit, printed in zip(rates, (1e9, 1e12, 1e12, 1e12), DATA_SHEETS[name], strict=True):
         assert f"{rate / unit:.{len(printed.partition('.')[2])}f}" == printed
 
 
 @pytest.mark.parametrize("name", DATA_SHEETS)
 def test_a_missing_attribute_is_replaced_by_a_plausible_one(benchmarks, name):
-    attributes = benchmarks("gpu_cards").ATTRIBUTES[name]
+    attributes = benchmarks("cards").ATTRIBUTES[name]
     known = Card.of(attributes, name)
     for missing in attributes:
         card = Card.of({key: value for key, value in attributes.items() if key != missing}, name)
@@ -61,7 +61,7 @@ SINGLE_GRAM = "float32 Gram matrix"
 
 
 def predicted(benchmarks, name, cond, dtype="float64", n=300):
-    model = benchmarks("gpu_model")
+    model = benchmarks("predict")
     return model.predict(model.CARDS[name], 10**6, n, cond, dtype, replays=0)
 
 
@@ -72,8 +72,10 @@ def test_the_gram_matrix_is_formed_in_the_precision_that_the_card_is_good_at(ben
 
 
 @pytest.mark.parametrize("name", DATA_SHEETS)
-def test_what_no_gram_matrix_can_do_goes_to_a_sketch_and_its_qr(benchmarks, name):
-    assert predicted(benchmarks, name, 1e10).route[-2:] == ["sketch", "QR"]
+@pytest.mark.parametrize("n", [100, 300])
+def test_what_no_gram_matrix_can_do_does_not_try_one(benchmarks, name, n):
+    routes = [["sketch", "QR"]] if name in SLOW_DOUBLE else [["sketch", "QR"], ["running factor"]]
+    assert predicted(benchmarks, name, 1e10, n=n).route in routes
 
 
 @pytest.mark.parametrize("name", ["T4", "A100"])
@@ -81,4 +83,4 @@ def test_no_square_matrix_of_many_columns_is_copied(benchmarks, name):
     n = 600
     counts = predicted(benchmarks, name, 10, n=n).counts
     assert counts["bytes to the host"] + counts["bytes to the device"] < n * n  # an eighth of one
-    assert counts["waits"] <= 16
+    assert counts["waits"] <= 16 + 8  # those of the solve, and those of the preview

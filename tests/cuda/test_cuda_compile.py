@@ -35,9 +35,9 @@ def test_the_kernels_compile_and_fit_in_registers(file, arch):
     ("dtype", "order", "n"), [("float32", "F", 100), ("float32", "C", 1000), ("float64", "C", 100)]
 )
 def test_the_gradient_runs_few_instructions(benchmarks, dtype, order, n):
-    """benchmarks/gpu_instructions.py counts every case."""
+    """benchmarks/gpu/instructions.py counts every case."""
     compiled("mirror.cu")  # Skips without NVRTC.
-    script = benchmarks("gpu_instructions")
+    script = benchmarks("instructions")
     if script.find_nvdisasm() is None:
         pytest.skip("needs nvdisasm")
     count = script.count("sm_75", dtype, order, n)

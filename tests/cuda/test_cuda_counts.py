@@ -67,9 +67,9 @@ def test_other_problems_iterate_as_cheaply(cupy, counts, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(("card", "most_launches", "most_waits"), [("A100", 22, 5), ("T4", 32, 6)])
+@pytest.mark.parametrize(("card", "most_launches", "most_waits"), [("A100", 22, 5), ("T4", 32 + 22, 6 + 5)])
 def test_the_gram_route(cupy, counts, pretend, card, most_launches, most_waits, dtype):
-    """A T4 forms the Gram matrix in single precision, which takes one more pass."""
+    """A T4 forms the Gram matrix in single precision, which takes one more pass. It also takes a preview."""
     pretend(card)
     A, b = map(cupy.asarray, problem(dtype, m=20_000, n=100))
     before = counts()
@@ -95,7 +95,7 @@ print(sum(number for (kind, _), number in hostgpu.counts.items() if kind == "loa
 @pytest.mark.parametrize("card", ["A100", "T4"])
 def test_a_first_call_compiles_few_kernels_on_hardware(hardware, benchmarks, card, dtype):
     simulated_driver()
-    command = [sys.executable, "-c", FIRST_CALL, json.dumps(benchmarks("gpu_cards").ATTRIBUTES[card]), dtype]
+    command = [sys.executable, "-c", FIRST_CALL, json.dumps(benchmarks("cards").ATTRIBUTES[card]), dtype]
     assert 0 < int(subprocess.run(command, capture_output=True, check=True).stdout) <= 14
 
 

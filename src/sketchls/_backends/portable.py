@@ -12,11 +12,12 @@ import numpy as np
 from sketchls._backends import division
 from sketchls._backends.algebra import Algebra
 from sketchls._backends.centring import centred_normal_equations
+from sketchls._backends.costs import Costs
 from sketchls._backends.device import Rates as Rates
 from sketchls._backends.exact import ExactGradient, of_block
 from sketchls._backends.pattern import SignPattern
 from sketchls._backends.sums import compensated_sum, transposed_product
-from sketchls._common import Array, Host, add_pairs, split
+from sketchls._common import Array, DType, Host, add_pairs, split
 
 _TEMPORARIES = 8  # A pass holds several arrays as large as its block, so that is made this many times smaller.
 _EXACT_BLOCKS = 16  # How many blocks of an exact gradient make one of the usual size,
@@ -51,6 +52,21 @@ class Backend(Algebra):
     def rates_for(self, A: Array) -> Rates:
         """Return the `rates` for A's size and layout."""
         return self.rates
+
+    def modelled_costs(self, shape: tuple[int, int], dtype: DType, k: int, heights: tuple[int, int]) -> Costs | None:
+        """Return the costs of a dense array with k right-hand sides, if the back end knows more than its `rates`.
+
+        The running factor reflects as many rows as the first of the `heights`, and divides at most the second at once.
+        """
+        return None
+
+    def qr_seconds(self, m: int, n: int, dtype: DType) -> float:
+        """Return the nominal time of the `triangle` of an m×n sketch, whose type is a working one."""
+        return 2 * m * n * n * (4 if self.is_complex(dtype) else 1) / self.rates.qr
+
+    def cholesky_seconds(self, n: int, dtype: DType) -> float:
+        """Return the nominal time of the n×n work that any factor needs."""
+        return n**3 / self.rates.qr
 
     def relaxed_passes(self, u: float, column_norms: Host, s: Array | None) -> AbstractContextManager[Any]:
         """Return a context in which gradients and residuals need only serve for a result of unit roundoff u."""

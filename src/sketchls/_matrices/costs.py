@@ -1,13 +1,13 @@
-"""The nominal time of each pass, from which a route is planned."""
+"""The `Costs` of a dense matrix: from the back end's own model if it has one, and otherwise from its `Rates`."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
+from sketchls._backends.costs import Costs
 from sketchls._backends.portable import Backend, Rates
 from sketchls._common import DType
-from sketchls._matrices.running import seed_height
+from sketchls._matrices.running import batch_height, seed_height
 
 # What a row costs besides its entries. These were fitted to the times of narrow matrices.
 _GRAM_EXTRA_COLUMNS = 16
@@ -29,37 +29,10 @@ class Outline(Protocol):
     dtype: DType
 
 
-@dataclass(frozen=True)
-class Costs:
-    """Seconds for each pass. A pass that the matrix cannot make, or should not, takes infinitely long."""
-
-    gradient: float
-    sketch: Callable[[int], float]
-    """Given the nonzeros in a column of a sparse sign sketch."""
-    gram: float
-    qr: float
-    sketch_bytes: float
-    """The memory that a sketch may take without being a burden beside A."""
-    single_gram: float = math.inf
-    parts: float = math.inf
-    """A gradient of twice the columns, by `Matrix.part`."""
-    column_norms: float = math.inf
-    """Finite where it is worth trying to iterate with no factor at all."""
-
-    def slowed(self, seconds: float) -> "Costs":
-        """Return these costs, with `seconds` more for every pass."""
-        return replace(
-            self,
-            gradient=self.gradient + seconds,
-            sketch=lambda nnz: self.sketch(nnz) + seconds,
-            gram=self.gram + seconds,
-            qr=self.qr + seconds,
-            single_gram=self.single_gram + seconds,
-        )
-
-
 def dense_costs(A: Outline, k: int, rates: Rates | None = None) -> Costs:
     """Return the costs that every kind has, for a dense matrix of A's shape and type that is held on A's device."""
+    if costs := _modelled(A, k):
+        return replace(costs, single_gram=math.inf)
     m, n = A.shape
     rates = rates or A.backend.rates
     size = dense_bytes(A)
@@ -77,8 +50,6 @@ def dense_costs(A: Outline, k: int, rates: Rates | None = None) -> Costs:
     reflecting = qr_reading + 2 * products * (n + 2 * k + _QR_EXTRA_COLUMNS) / rates.qr
     dividing = _DIVIDING_GRAMS * gram + _DIVIDING_READS * read
     reflected_share = min(seed_height(A.backend, n, n + k) / max(m, 1), 1)
-    if A.backend.is_accelerator:
-        reflected_share = 1  # On a GPU, the waits and the small QRs between blocks are not priced. Count on no gain.
     return Costs(
         gradient=rates.latency + gradient,
         sketch=lambda nnz: nnz * (size + _SKETCH_BYTES_PER_ROW * m) / rates.sketch + read / 2,
@@ -90,6 +61,8 @@ def dense_costs(A: Outline, k: int, rates: Rates | None = None) -> Costs:
 
 def array_costs(A: Outline, k: int, rates: Rates) -> Costs:
     """Return `dense_costs`, with those of the passes that only an array in memory can make."""
+    if costs := _modelled(A, k):
+        return costs
     costs = dense_costs(A, k, rates)
     size = dense_bytes(A)
     if rates.single_gram:
@@ -98,6 +71,14 @@ def array_costs(A: Outline, k: int, rates: Rates) -> Costs:
         arithmetic = 8 * _products(A) / (rates.fused or rates.gram)  # Two vectors go through A and back.
         costs = replace(costs, parts=max(size / rates.parts, k * arithmetic) + (k - 1) * arithmetic)
     return costs
+
+
+def _modelled(A: Outline, k: int) -> Costs | None:
+    backend = A.backend
+    n = A.shape[1]
+    heights = seed_height(backend, n, n + k), batch_height(backend, n, n + k)
+    costs = backend.modelled_costs(A.shape, A.dtype, k, heights)
+    return costs and replace(costs, sketch_bytes=_SKETCH_SHARE * dense_bytes(A))
 
 
 def dense_bytes(A: Outline) -> int:

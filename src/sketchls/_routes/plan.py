@@ -17,6 +17,7 @@ _ILL_CONDITIONED_SHARE = 0.6  # Of the passes. Beyond κ = 1e7, the data determi
 _PREVIEW_ROWS_PER_COLUMN = 32  # With fewer rows, a sample that has full rank is too large a share of A.
 _PREVIEW_ENTRIES = 2**18  # With fewer entries, the sample's fixed cost is too large a share of the solve.
 _PREVIEW_ITERATIONS = 50  # A Gram matrix that takes less than this many small iterations is simply tried.
+_GPU_PREVIEW_ITERATIONS = 5  # A GPU keeps the sample, which then costs only launches: at least so many iterations.
 _TRIANGULAR_RATE = 1e10 / 12  # Entries of R for each second, in the few triangular solves of an iteration.
 
 
@@ -57,6 +58,7 @@ class Plan:
         self.thrifty = thrifty
         self._k = k
         self.penalty = penalty
+        self._given = A
         self._is_hosted = self.A is not A
 
     @cached
@@ -67,14 +69,14 @@ class Plan:
     def preview(self) -> Preview | None:
         """A sample of the rows, if a route that failed would waste far more than the sample costs."""
         m, n = self.A.shape
-        # A GPU would stand idle while the host studied the sample.
-        if self.backend.is_accelerator or not self.A.storage.fair_sample:
+        if not self.A.storage.fair_sample:
             return None
         if m < _PREVIEW_ROWS_PER_COLUMN * n or m * n <= _PREVIEW_ENTRIES:
             return None
-        if self.costs.gram <= _PREVIEW_ITERATIONS * self.backend.rates.latency:
+        iterations = _GPU_PREVIEW_ITERATIONS if self.backend.is_accelerator else _PREVIEW_ITERATIONS
+        if self.costs.gram <= iterations * self.backend.rates.latency:
             return None
-        return Preview(self.A, self.penalty)
+        return Preview(self._given, self.penalty)
 
     @property
     def gram_may_serve(self) -> bool:
@@ -104,8 +106,10 @@ class Plan:
     @property
     def cholesky_seconds(self) -> float:
         """The time of the n×n work that any factor needs."""
-        rates = self.backend.rates
-        return float(self.A.shape[1] ** 3 / (rates.host if self._is_hosted else rates.qr))
+        n = self.A.shape[1]
+        if self._is_hosted:
+            return n**3 / self.backend.rates.host
+        return self.backend.cholesky_seconds(n, self.A.working)
 
     def require_memory(self, sketch_rows: int = 0, workspace_rows: int = 0) -> None:
         """Raise `MemoryError` at once, if there is no room for a dense factor and these further rows."""

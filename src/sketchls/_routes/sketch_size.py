@@ -49,9 +49,9 @@ def factor_seconds(plan: Plan, size: int) -> float:
     backend = plan.backend
     rates = backend.rates
     n = plan.A.shape[1]
-    gram_flops = size * n * n * (4 if backend.is_complex(plan.A.dtype) else 1)
-    seconds = 2 * gram_flops / rates.qr
+    seconds = backend.qr_seconds(size, n, plan.A.working)
     if may_use_cholesky(plan):
+        gram_flops = size * n * n * (4 if backend.is_complex(plan.A.dtype) else 1)
         seconds = gram_flops / rates.gram + _QR_CHANCE * seconds
     sweeps = _SKETCH_SWEEPS * size * n * backend.itemsize(plan.A.working) / rates.read
     return seconds + sweeps + plan.cholesky_seconds
@@ -68,9 +68,8 @@ def _quickest_size(plan: Plan) -> int:
     most = min(m // 2, _rows_within(plan, max(plan.costs.sketch_bytes, _ALWAYS_AFFORDABLE)))
     growth = max(most / least, 1)
     sizes: list[int] = [round(least * growth ** (step / (_CANDIDATES - 1))) for step in range(_CANDIDATES)]
-    per_row = factor_seconds(plan, 1) - factor_seconds(plan, 0)
     per_pass = plan.pass_seconds
-    return min(sizes, key=lambda size: size * per_row + passes_with(plan, size) * per_pass)
+    return min(sizes, key=lambda size: factor_seconds(plan, size) + passes_with(plan, size) * per_pass)
 
 
 def _paper_size(plan: Plan, a: float, least_multiple: int) -> int:
@@ -84,8 +83,9 @@ def _paper_size(plan: Plan, a: float, least_multiple: int) -> int:
 
 
 def _rows_within(plan: Plan, budget: float) -> int:
-    """Return how many rows of a sketch fit in this many bytes, and in a share of the free memory."""
+    """Return how many rows of a sketch fit in this many bytes, in a share of the free memory, and in the cache."""
     backend = plan.backend
     if budget > _UNCHECKED_BYTES and (free := backend.free_memory()) is not None:
         budget = min(budget, _SHARE_OF_FREE_MEMORY * free)
-    return int(budget / (plan.A.shape[1] * backend.itemsize(plan.A.working)))
+    rows = budget / (plan.A.shape[1] * backend.itemsize(plan.A.working))
+    return int(min(rows, plan.costs.cached_sketch_rows))

@@ -60,7 +60,14 @@ class Machine:
         return self.buffers[id(array)][0]
 
     def pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.pool_limit)
+        """A pool that keeps nothing that has been freed."""
+        return SimpleNamespace(
+            free_bytes=lambda: 0,
+            free_all_blocks=lambda: None,
+            used_bytes=lambda: self.used,
+            total_bytes=lambda: self.used,
+            get_limit=lambda: self.pool_limit,
+        )
 
 
 GPU = Machine()

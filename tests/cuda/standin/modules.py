@@ -87,6 +87,11 @@ def _empty(shape, dtype=float, order="C"):
     return ndarray(np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else -1, dtype, order))
 
 
+def _random_state(seed):
+    uniform = np.random.default_rng(seed).uniform
+    return SimpleNamespace(uniform=lambda low, high, size: ndarray(uniform(low, high, size)))
+
+
 @cache
 def _modules():
     modules = {}
@@ -112,6 +117,7 @@ def _modules():
     root = add("cupy", **_mirror(cupy, np) | special | {"ndarray": ndarray, "isscalar": np.isscalar})
     root.__version__ = cupy.__version__
     root._core = SimpleNamespace(ndarray=ndarray)
+    add("cupy.random", RandomState=_random_state)
     add("cupy.fft", **_mirror(cupy.fft, np.fft))
     add("cupy.cuda", Device=Device, memory=SimpleNamespace(OutOfMemoryError=cupy.cuda.memory.OutOfMemoryError))
     add("cupy.cuda.nvrtc", getVersion=lambda: (12, 9))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchls._backends.costs import Costs
 from sketchls._backends.cuda import geometry, model, proof, trials
 from sketchls._backends.cuda.card import Card
 from sketchls._backends.cuda.precision import COMPLEX128, FLOAT64, KERNEL_TYPES, SINGLE_TYPES
@@ -91,10 +92,14 @@ class CudaDevice(Backend):
     def rates(self) -> Rates:
         return model.rates(self.card)
 
-    def rates_for(self, A: Array) -> Rates:
-        m, n = A.shape
-        dtype = np.dtype(self.floating(A.dtype))
-        return model.Model(self.card, m, n, dtype).rates()
+    def modelled_costs(self, shape: tuple[int, int], dtype: DType, k: int, heights: tuple[int, int]) -> Costs:
+        return model.Model(self.card, *shape, np.dtype(dtype)).costs(k, heights)
+
+    def qr_seconds(self, m: int, n: int, dtype: DType) -> float:
+        return model.Model(self.card, m, n, np.dtype(dtype)).householder(np.dtype(dtype)).elapsed
+
+    def cholesky_seconds(self, n: int, dtype: DType) -> float:
+        return model.Model(self.card, n, n, np.dtype(dtype)).cholesky().elapsed
 
     @cached
     def card(self) -> Card:

@@ -1,16 +1,18 @@
 """How long a card should take over each step of a solve, and over the usual solvers. The plan is made from this.
 
-A step is counted in bytes, flops and launches, and those are priced from the card's data sheet. The shares of the peak
-rates and the fixed costs below are assumptions. None of them has been measured on a card.
+A step is counted in bytes, flops and launches, and those are priced from the card's data sheet. The `Assumptions`, and
+those about the host, have not been measured on any card. `python -m sketchls --device cuda` prints what a card implies.
 """
 
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from sketchls._backends.costs import Costs
 from sketchls._backends.cuda.card import Card
 from sketchls._backends.cuda.precision import SINGLE_TYPES, in_double, in_single
-from sketchls._backends.portable import Rates
+from sketchls._backends.cuda.tiling import WARP
+from sketchls._backends.device import Rates
 from sketchls._common import DType
 
 # The sizes by which the back end divides its work.
@@ -21,40 +23,58 @@ HOSTED_COLUMNS = 256
 FUSED_COLUMNS = 8
 """The most right-hand sides for gradient.cu. More are better served by matrix products."""
 
-# Assumptions
-STREAMING = 0.85
-"""The share of the peak bandwidth that a kernel reaches."""
-ATOMICS = 0.5
-"""The share of the peak bandwidth at which atomic additions go."""
-ARITHMETIC = 0.75
-"""The share of a peak rate of arithmetic that cuBLAS reaches, or a kernel that is bound by float64."""
-OWN_PRODUCTS = 0.4
-"""The same for product.cu, which uses no tensor cores."""
+# What is assumed of the host
 LAUNCH = 20e-6
-"""The host's seconds to queue a kernel, a call of a library or a copy from Python."""
+"""Its seconds to queue a kernel, a call of a library or a copy from Python."""
 WAIT = 30e-6
 """The seconds from the device's finishing to the host's going on."""
 BUS = 1e10
 """Bytes per second between the host and the device."""
 HOST_RATE = 6e10
 """Flops per second in the host's n×n algebra, counted as n³. The plan must not read a clock."""
-QR_PANEL = 32
-"""The columns that Householder QR takes at a time."""
-QR_COLUMN_SECONDS = 10e-6
-"""A column of QR needs two reductions over the whole card, one after the other. A column of LU needs one."""
-CHOLESKY_COLUMN_SECONDS = 1e-6
-SOLVE_COLUMN_SECONDS = 0.25e-6
-"""These two need no reduction over the card, but each block of columns waits for the one before."""
 
-# Counted in gradient.cu by benchmarks/gpu_instructions.py, for each entry of A and each right-hand side
+# Counted in gradient.cu by benchmarks/gpu/instructions.py, for each entry of A and each right-hand side
 _FLOAT64_INSTRUCTIONS_FOR_DOUBLE = 2.6
 _FLOAT64_INSTRUCTIONS_IF_FRESH = 5.6
 _FLOAT64_INSTRUCTIONS_FOR_SINGLE = 0.45
 
+# Counted in `_matrices/running`, on rows that are all alike
+_PIECE_LAUNCHES = 11
+_SETTLING_LAUNCHES = 42
+_SETTLING_WAITS = 4
+_ROWS_GROWTH = 3  # The rows have grown so many times over when they are settled into the triangle again.
+
+_PIECE_SWEEPS = 6  # over the quotients: the packing, two for the solve, one for E, the sieve, and one for YᴴE
+_SKETCH_SHARE_OF_CACHE = 0.75  # The rows of A pass through it too.
+_QR_PANEL = 32  # the columns that Householder QR takes at a time
 _COMPENSATED_OPERATIONS = 4  # in place of one multiply-add
 _PATCH = 64  # the side of the part of the result that a block of product.cu takes
 _HOSTED_ITERATION_LAUNCHES = 4  # an upload, a sweep over A, the sum of its shares, and a download
 _DEVICE_ITERATION_LAUNCHES = 60  # Each small step of conjugate gradients is then a launch too.
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """How near any card comes to its data sheet."""
+
+    streaming: float = 0.85
+    """The share of the peak bandwidth that a kernel reaches."""
+    atomics: float = 0.5
+    """The share of the peak bandwidth at which atomic additions go, while their targets stay in the cache."""
+    arithmetic: float = 0.75
+    """The share of a peak rate of arithmetic that cuBLAS's products reach, or a kernel that is bound by float64."""
+    own_products: float = 0.4
+    """The same for product.cu, which uses no tensor cores."""
+    dividing: float = 0.4
+    """The same for a triangular solve with many right-hand sides."""
+    qr_column: float = 10e-6
+    """Seconds. A column of QR needs two reductions over the whole card, one after the other. One of LU needs one."""
+    cholesky_column: float = 1e-6
+    solve_column: float = 0.25e-6
+    """These two need no reduction over the card, but each block of columns waits for the one before."""
+
+
+ASSUMED = Assumptions()
 
 
 class Work(NamedTuple):
@@ -75,16 +95,16 @@ class Work(NamedTuple):
 
 
 def rates(card: Card) -> Rates:
-    """Return what the plan needs to know of a card, where A is not a dense array."""
-    read = STREAMING * card.bandwidth
-    products = ARITHMETIC * card.double_products
+    """Return what the plan needs to know of a card, where A is sparse or an operator."""
+    read = ASSUMED.streaming * card.bandwidth
+    products = ASSUMED.arithmetic * card.double_products
     return Rates(
         read=read,
-        sketch=ATOMICS * card.bandwidth,
+        sketch=ASSUMED.atomics * card.bandwidth,
         gram=products,
         qr=1 / (1 / products + 1 / read),  # A panel's traffic is about a byte for each flop.
         latency=_HOSTED_ITERATION_LAUNCHES * LAUNCH + WAIT,
-        fused=ARITHMETIC * card.double,
+        fused=ASSUMED.arithmetic * card.double,
         host=HOST_RATE,
     )
 
@@ -97,33 +117,28 @@ class Model:
     m: int
     n: int
     dtype: DType
+    assumed: Assumptions = ASSUMED
 
-    def rates(self) -> Rates:
-        """Return the rates at which the formulas in `_matrices/costs.py` give this model's times."""
-        products = self.m * self.n * self._multiplications
-        reading = self._streaming(self._bytes)
-        # Those formulas count these flops, for one right-hand side.
-        gram_flops = products * (self.n + 18)
-        qr_flops = 2 * products * (self.n + 52)
-        gradient_flops = 5 * products
-        many = FUSED_COLUMNS + 1  # With fewer right-hand sides, a gradient is bound by memory and its rate is moot.
-
-        def gram_rate(work: Work) -> float:
-            return gram_flops / (work.elapsed - reading)
-
+    def costs(self, k: int, heights: tuple[int, int]) -> Costs:
+        """Return the prices by which a route is chosen. See `Backend.modelled_costs`."""
         launches = _HOSTED_ITERATION_LAUNCHES if self.n <= HOSTED_COLUMNS else _DEVICE_ITERATION_LAUNCHES
         has_slow_double = self.card.single > 2 * self.card.double_products
-        return replace(
-            rates(self.card),
-            sketch=ATOMICS * self.card.bandwidth * self.dtype.itemsize / self._double.itemsize,
-            latency=launches * LAUNCH + WAIT,
-            gram=gram_rate(self.gram()),
-            single_gram=gram_rate(self.single_gram()) if has_slow_double else 0,
-            qr=qr_flops / self.householder(self._double).seconds,
-            fused=many * gradient_flops / self._gradient_arithmetic(many, self.dtype, is_fresh=False),
+        strip_bytes = max(min(self.n, WARP), 1) * self._double.itemsize  # of a row: see sparse_sign.cu
+        return Costs(
+            gradient=self.gradient(k, self.dtype, is_fresh=False).elapsed + launches * LAUNCH + WAIT,
+            sketch=lambda nnz: self.sketch(nnz).elapsed,
+            gram=self.gram(k).elapsed,
+            qr=self.running_factor(k, *heights).elapsed,
+            sketch_bytes=math.inf,
+            single_gram=self.single_gram().elapsed if has_slow_double else math.inf,
+            cached_sketch_rows=_SKETCH_SHARE_OF_CACHE * self.card.cache / strip_bytes,
         )
 
     # The passes
+
+    def copy(self) -> Work:
+        """Return the work of a plain copy, by which a card's bandwidth is measured."""
+        return Work(self._streaming(2 * self._bytes), launches=1)
 
     def gradient(self, k: int, term: DType, *, is_fresh: bool = True) -> Work:
         """Return the work of a gradient for k right-hand sides, in the type `term`. A fresh one has a B."""
@@ -136,15 +151,22 @@ class Model:
         products = max(self._streaming(2 * self._bytes), arithmetic)
         return Work(products + self._streaming(8 * residual_bytes), launches=20 * blocks)
 
-    def gram(self) -> Work:
-        """Return the work of AᴴA and Aᴴb in double precision. A matrix of that type is not copied."""
-        by_syrk = self.dtype.kind == "f" and self.card.is_filled_by_syrk(self.n)
-        arithmetic = self.product_seconds((1 if by_syrk else 2) * self.m * self.n**2, self._double)
-        reading = self._streaming(self.m * self.n * self._double.itemsize)
-        work = Work(max(arithmetic, reading), launches=2).then(self.gradient(1, self._double))
+    def gram(self, k: int = 1) -> Work:
+        """Return the work of AᴴA and AᴴB in double precision. A matrix of that type is not copied."""
+        if k <= FUSED_COLUMNS:
+            beside = self.gradient(k, self._double)
+        else:
+            beside = Work(max(self.product_seconds(2 * self.m * self.n * k, self._double), self._sweep), launches=2)
+        work = self.half_gram().then(beside)
         if self.dtype == self._double:
             return work
         return work.then(self._converting(self._double, launches_for_a_block=3))
+
+    def half_gram(self) -> Work:
+        """Return the work of AᴴA alone, for an A in double precision."""
+        by_syrk = self.dtype.kind == "f" and self.card.is_filled_by_syrk(self.n)
+        arithmetic = self.product_seconds((1 if by_syrk else 2) * self.m * self.n**2, self._double)
+        return Work(max(arithmetic, self._sweep), launches=2)
 
     def single_gram(self) -> Work:
         """Return the work of the same in single precision."""
@@ -153,7 +175,7 @@ class Model:
         gram_entries = padded * (padded + _PATCH) / 2 if self.dtype.kind == "f" else padded**2
         flops = 2 * self.m * (gram_entries + padded * _PATCH / 4) * self._multiplications  # b has a narrow patch.
         reading = self._streaming(self.m * self.n * single.itemsize)
-        work = Work(max(flops / (OWN_PRODUCTS * self.card.single), reading) + reading, launches=6)
+        work = Work(max(flops / (self.assumed.own_products * self.card.single), reading) + reading, launches=6)
         if self.dtype == single:
             return work
         return work.then(self._converting(single, launches_for_a_block=8))
@@ -161,30 +183,59 @@ class Model:
     def sketch(self, nnz: int) -> Work:
         """Return the work of a sparse sign sketch with so many nonzeros in a column."""
         scattered_bytes = nnz * self.m * self.n * self._double.itemsize
-        return Work(self._streaming(self._bytes) + scattered_bytes / (ATOMICS * self.card.bandwidth), launches=2)
+        return Work(
+            self._streaming(self._bytes) + scattered_bytes / (self.assumed.atomics * self.card.bandwidth), launches=2
+        )
 
     def householder(self, dtype: DType) -> Work:
         """Return the work of LAPACK's QR in this type, with the column-major copy that it needs."""
-        panel = min(QR_PANEL, self.n)
+        panel = min(_QR_PANEL, self.n)
         panel_is_cached = self.m * panel * dtype.itemsize <= self.card.cache
         # A reflection reads the rest of its panel twice and writes it. On average that is half of the panel.
         sweeps = 2 if panel_is_cached else 1.5 * panel
         copying = 4  # a read and a write, each at half speed since they transpose
         traffic = (sweeps + copying) * self.m * self.n * dtype.itemsize
-        arithmetic = self.product_seconds(2 * (self.m - self.n / 3) * self.n**2, dtype)
-        return Work(self._streaming(traffic) + arithmetic + self.n * QR_COLUMN_SECONDS, launches=5)
+        arithmetic = self.product_seconds(2 * max(self.m - self.n / 3, 0) * self.n**2, dtype)
+        return Work(self._streaming(traffic) + arithmetic + self.n * self.assumed.qr_column, launches=5)
+
+    def running_factor(self, k: int, reflected: int, most_divided: int) -> Work:
+        """Return the work of `"direct"`: a QR of the first rows, and the division of the others, a piece at a time."""
+        rows = min(reflected, self.m)
+        total = replace(self, m=rows, n=self.n + k).householder(self._double)
+        settling = self.cholesky().seconds + self.product_seconds(self.n**3, self._double)
+        while rows < self.m:
+            added = min(_ROWS_GROWTH * rows, self.m) - rows
+            pieces = math.ceil(added / min(rows, most_divided))
+            piece = replace(self, m=math.ceil(added / pieces))._division(k)
+            # Each step ends in a wait, so none hides the launches of the next.
+            total = total.then(Work(pieces * (piece.elapsed + WAIT), pieces * piece.launches))
+            total = total.then(
+                Work(settling + _SETTLING_LAUNCHES * LAUNCH + _SETTLING_WAITS * WAIT, _SETTLING_LAUNCHES)
+            )
+            rows += added
+        return total
+
+    def _division(self, k: int) -> Work:
+        """Return the work of `DivisionPass.divide`."""
+        flops = self.m * self.n**2 * self._multiplications
+        solving = flops / (self.assumed.dividing * self.card.double_products) + self.n * self.assumed.solve_column
+        products = self.half_gram().seconds + self.product_seconds(4 * self.m * self.n * k, self._double)
+        moving = self._streaming(self._bytes) + _PIECE_SWEEPS * self._sweep
+        return Work(solving + products + moving, _PIECE_LAUNCHES)
 
     # The n×n work
 
     def cholesky(self) -> Work:
         """Return the work of factoring an n×n matrix in double precision."""
-        return Work(self.product_seconds(self.n**3 / 3, self._double) + self.n * CHOLESKY_COLUMN_SECONDS, launches=3)
+        return Work(
+            self.product_seconds(self.n**3 / 3, self._double) + self.n * self.assumed.cholesky_column, launches=3
+        )
 
     def solve_triangular(self, k: int) -> Work:
         """Return the work of a solve with that factor."""
         reading = self._streaming(self.n**2 / 2 * self._double.itemsize)
         arithmetic = self.product_seconds(self.n**2 * k, self._double)
-        return Work(max(reading, arithmetic) + self.n * SOLVE_COLUMN_SECONDS, launches=2)
+        return Work(max(reading, arithmetic) + self.n * self.assumed.solve_column, launches=2)
 
     # The peers, which work in A's precision
 
@@ -196,7 +247,7 @@ class Model:
         """Return the seconds of `solve(A.T @ A, A.T @ b)`, which squares the condition number."""
         reading = self._streaming(self._bytes)
         gram = max(reading, self.product_seconds(2 * self.m * self.n**2, self.dtype))
-        lu = self.product_seconds(2 * self.n**3 / 3, self.dtype) + self.n * QR_COLUMN_SECONDS / 2
+        lu = self.product_seconds(2 * self.n**3 / 3, self.dtype) + self.n * self.assumed.qr_column / 2
         return Work(gram + reading + lu, launches=6).elapsed + WAIT
 
     # Prices
@@ -204,7 +255,7 @@ class Model:
     def product_seconds(self, flops: float, dtype: DType) -> float:
         """Return the time of so many flops in cuBLAS. For a complex matrix, count them as if it were real."""
         peak = self.card.single if dtype in SINGLE_TYPES else self.card.double_products
-        return flops * self._multiplications / (ARITHMETIC * peak)
+        return flops * self._multiplications / (self.assumed.arithmetic * peak)
 
     def _gradient_arithmetic(self, k: int, term: DType, *, is_fresh: bool) -> float:
         """Return the seconds that a gradient's arithmetic takes."""
@@ -212,7 +263,11 @@ class Model:
         flops = 2 * self.m * self.n * k  # of one product with A
         if k > FUSED_COLUMNS:
             peak = self.card.single if is_single else self.card.double
-            rate = ARITHMETIC * peak / _COMPENSATED_OPERATIONS if is_fresh else OWN_PRODUCTS * peak
+            rate = (
+                self.assumed.arithmetic * peak / _COMPENSATED_OPERATIONS
+                if is_fresh
+                else self.assumed.own_products * peak
+            )
             return self.product_seconds(flops, term) + flops * self._multiplications / rate
         if is_single:
             instructions = _FLOAT64_INSTRUCTIONS_FOR_SINGLE
@@ -222,7 +277,7 @@ class Model:
             instructions = _FLOAT64_INSTRUCTIONS_FOR_DOUBLE
         if term != self.dtype:
             instructions += 1 / k  # the conversion of the entry
-        return instructions * flops * self._multiplications / (ARITHMETIC * self.card.double)
+        return instructions * flops * self._multiplications / (self.assumed.arithmetic * self.card.double)
 
     def _converting(self, dtype: DType, launches_for_a_block: int) -> Work:
         """Return the further work of a Gram matrix whose blocks are each converted first, and added to a total."""
@@ -233,7 +288,12 @@ class Model:
 
     def _streaming(self, size: float) -> float:
         """Return the seconds to read or write so many bytes."""
-        return size / (STREAMING * self.card.bandwidth)
+        return size / (self.assumed.streaming * self.card.bandwidth)
+
+    @property
+    def _sweep(self) -> float:
+        """Return the seconds to read or write an array of A's shape in double precision."""
+        return self._streaming(self.m * self.n * self._double.itemsize)
 
     @property
     def _bytes(self) -> int:

@@ -237,7 +237,8 @@ def _scaled(A: Host, s: Host | None = None) -> Host:
 
 
 def _adjoint(A: Host) -> Host:
-    return A.conj().T
+    conjugate: Host = A.conj()
+    return conjugate.T
 
 
 def _squares(M: Host) -> Host:

@@ -1,6 +1,6 @@
 """Predict the time of a solve on five cards, beside gels and the normal equations. No GPU is needed.
 
-The host's share of each time is measured on this machine, and the card's is modelled: see gpu_timeline.py.
+The host's share of each time is measured on this machine, and the card's is modelled: see timeline.py.
 """
 
 import argparse
@@ -9,24 +9,21 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from gpu_cards import CARDS
-from gpu_timeline import Simulated, on_device
-from measure import table
+from cards import CARDS
+from timeline import Simulated, on_device
 
 import sketchls
 from sketchls._backends.cuda.model import Model
-from sketchls._matrices import Dense
+from sketchls._cli.report import header, row
+from sketchls._matrices import PLAIN, Dense
 
 CONDITIONS = {"float64": [1e1, 1e5, 1e10], "float32": [1e1, 1e4]}
 REPLAYS = 5
-FACTORS = ("float32 Gram matrix", "Gram matrix", "sketch", "QR")
+FACTORS = ("float32 Gram matrix", "Gram matrix", "sketch", "QR", "running factor")
 """The names of the steps that tell one route from another."""
 
 
 class Taller(Dense):
-    def place(self, B):
-        return on_device(B)
-
     def triangle(self, B):
         return self.backend.whole_triangle(B)
 
@@ -69,7 +66,7 @@ def predict(card, m, n, cond, dtype, replays=REPLAYS):
 
     def solve():
         timeline.start()
-        solution = sketchls.solve(Taller(backend, backend.matrix), b)
+        solution = sketchls.solve(Taller(backend, backend.matrix, PLAIN), on_device(b))
         timeline.wait()
         assert solution.converged
         return Prediction(timeline.now, timeline.seconds, timeline.counts)
@@ -121,11 +118,15 @@ def main():
             summary.append(case + cells)
         problem.cache_clear()
 
-    print("A model, not a measurement: milliseconds (our time over that of gels, and of the normal equations)\n")
-    table(["Type", "κ", "Size", *args.cards], summary)
+    title = "A model, not a measurement: milliseconds (our time over that of gels, and of the normal equations)"
+    header(title, "Type", "κ", "Size", *args.cards)
+    for cells in summary:
+        row(*cells)
     if args.details:
         columns = ["ms", "Host's ms", "Launches", "Waits", "Gradients", "kB copied", "The device's longest steps, ms"]
-        table(["Type", "κ", "Size", "Card", *columns], details)
+        header("Where the time goes", "Type", "κ", "Size", "Card", *columns)
+        for cells in details:
+            row(*cells)
 
 
 if __name__ == "__main__":

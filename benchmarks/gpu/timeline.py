@@ -17,7 +17,8 @@ import scipy.linalg
 
 from sketchls._backends import CPU, Backend
 from sketchls._backends.cuda import CudaBackend
-from sketchls._backends.cuda.model import BUS, LAUNCH, STREAMING, WAIT, Model, Work
+from sketchls._backends.cuda.model import ASSUMED, BUS, LAUNCH, WAIT, Model, Work
+from sketchls._matrices.running import batch_height, seed_height
 
 DOUBLE = np.dtype(float)
 KERNEL_SECONDS = 3e-6  # the least that the device spends on a launch
@@ -111,7 +112,7 @@ def _operate(function, args, options, is_product):
 
 def _moving(size):
     """Return the seconds that the card takes to read or write so many bytes."""
-    return size / (STREAMING * DeviceArray.card.bandwidth)
+    return size / (ASSUMED.streaming * DeviceArray.card.bandwidth)
 
 
 def _plain(x):
@@ -132,13 +133,16 @@ class Simulated(Backend):
     `matrix` takes no memory. A pass over it is made over the short one, and scaled up.
     """
 
+    is_accelerator = True
     sketch_by_cholesky = CudaBackend.sketch_by_cholesky
     sums_exactly = CudaBackend.sums_exactly
     hosted_columns = CudaBackend.hosted_columns
     block_elements = CudaBackend.block_elements
     block_rows = CudaBackend.block_rows
     rates = CudaBackend.rates
-    rates_for = CudaBackend.rates_for
+    modelled_costs = CudaBackend.modelled_costs
+    qr_seconds = CudaBackend.qr_seconds
+    cholesky_seconds = CudaBackend.cholesky_seconds
 
     def __init__(self, card, short, m):
         super().__init__(np, "cpu")
@@ -235,6 +239,10 @@ class Simulated(Backend):
         return self._queue("gradients", work, compute, X)
 
     def normal_equations(self, A, s, B):
+        if A.strides[0]:
+            work = Model(self.card, *A.shape, DOUBLE).gram()
+            return self._queue("preview", work, CPU.normal_equations, A, None, B)
+
         def compute():
             G, H = CPU.normal_equations(self._short, None, self._shortened(B))
             return self._copies * G, self._copies * H
@@ -257,10 +265,12 @@ class Simulated(Backend):
         return self._queue("sketch", work, lambda: self._copies**0.5 * CPU.sparse_sign(self._shortened(A), None, S))
 
     def whole_triangle(self, B):
-        """Return `Matrix.triangle`, priced as one QR of all of A."""
+        """Return `Matrix.triangle`, priced as the running factor."""
 
         def compute():
             both = np.hstack([self._short, self._shortened(B)])
             return self._copies**0.5 * np.linalg.qr(both, mode="r")[: self._short.shape[1]]
 
-        return self._queue("QR", self._model.householder(DOUBLE), compute)
+        n = self._short.shape[1]
+        work = self._model.running_factor(1, seed_height(self, n, n + 1), batch_height(self, n, n + 1))
+        return self._queue("running factor", work, compute)

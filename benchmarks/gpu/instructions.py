@@ -1,7 +1,7 @@
 """Count the machine instructions that the fused gradient runs for each entry of A. No GPU is needed.
 
     pip install nvidia-cuda-nvdisasm
-    python benchmarks/gpu_instructions.py
+    python benchmarks/gpu/instructions.py
 
 NVRTC compiles the instance that the back end would launch, with CuPy's options. The count is every instruction in
 the loop over tiles, as if no branch skipped any, times the block's threads, over the entries of A in a tile. Threads
@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import cupy
 import numpy as np
-from measure import table
 
 from sketchls._backends.cuda import launch
 from sketchls._backends.cuda.tiling import ceil_div, tiling
+from sketchls._cli.report import header, row
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_89")
 """Those of the T4, the A100, and the L4 and RTX 4090."""
@@ -137,15 +137,14 @@ def main() -> None:
     if find_nvdisasm() is None:
         parser.error("nvdisasm is missing. Run `pip install nvidia-cuda-nvdisasm`.")
 
-    print("NVRTC {}.{}\n".format(*cupy.cuda.nvrtc.getVersion()))
-    rows = []
+    title = "NVRTC {}.{}".format(*cupy.cuda.nvrtc.getVersion())
+    header(title, "Type", "Order", "Columns", *ARCHITECTURES, "In float64", "Registers", "Spilled", "Loads in flight")
     for dtype, order, n in product(args.dtypes, "CF", args.cols):
         counts = [count(arch, dtype, order, n, args.rhs, args.fresh) for arch in ARCHITECTURES]
         instructions, doubles, registers, spilled, in_flight = zip(*counts, strict=True)
         for_each = [f"{number:.2f}" for number in instructions]
         worst = [f"{max(doubles):.1f}", max(registers), max(spilled), min(in_flight)]
-        rows.append([dtype, order, n, *for_each, *worst])
-    table(["Type", "Order", "Columns", *ARCHITECTURES, "In float64", "Registers", "Spilled", "Loads in flight"], rows)
+        row(dtype, order, n, *for_each, *worst)
 
 
 if __name__ == "__main__":

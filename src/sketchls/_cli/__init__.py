@@ -1,0 +1,1 @@
+"""What `python -m sketchls` prints: a race on the CPU, or the report on a GPU."""
