@@ -15,6 +15,7 @@ from sketchls._backends.centring import centred_normal_equations
 from sketchls._backends.costs import Costs
 from sketchls._backends.device import Rates as Rates
 from sketchls._backends.exact import ExactGradient, of_block
+from sketchls._backends.members import Fits, Members, Rules
 from sketchls._backends.pattern import SignPattern
 from sketchls._backends.sums import compensated_sum, transposed_product
 from sketchls._common import Array, DType, Host, add_pairs, split
@@ -189,6 +190,9 @@ class Backend(Algebra):
             Z = xp.concat([self.cast(moved, single), self.cast(B[rows, :], single)], axis=1)
             total += self.cast(self.adjoint(Z[:, : n + 1]) @ Z, working)
         return total
+
+    def fit_members(self, members: Members, rules: Rules, which: Host | None, fits: Fits) -> None:
+        """Write to `fits` the results that a kernel can vouch for, among these members or all. Here there is none."""
 
     def sparse_sign(self, A: Array, s: Array | None, S: SignPattern) -> Array:
         """Return SA. The standard has no scatter, so each round gathers one more term for every row of SA."""
