@@ -67,9 +67,9 @@ def test_other_problems_iterate_as_cheaply(cupy, counts, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(("card", "most_launches", "most_waits"), [("A100", 22, 5), ("T4", 32 + 22, 6 + 5)])
+@pytest.mark.parametrize(("card", "most_launches", "most_waits"), [("A100", 22, 5), ("T4", 32, 6)])
 def test_the_gram_route(cupy, counts, pretend, card, most_launches, most_waits, dtype):
-    """A T4 forms the Gram matrix in single precision, which takes one more pass. It also takes a preview."""
+    """A T4 forms the Gram matrix in single precision, which takes one more pass."""
     pretend(card)
     A, b = map(cupy.asarray, problem(dtype, m=20_000, n=100))
     before = counts()

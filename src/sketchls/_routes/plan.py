@@ -73,10 +73,13 @@ class Plan:
             return None
         if m < _PREVIEW_ROWS_PER_COLUMN * n or m * n <= _PREVIEW_ENTRIES:
             return None
-        iterations = _GPU_PREVIEW_ITERATIONS if self.backend.is_accelerator else _PREVIEW_ITERATIONS
-        if self.costs.gram <= iterations * self.backend.rates.latency:
-            return None
-        return Preview(self._given, self.penalty)
+        return Preview(self._given, self.penalty) if self._gram_is_dear() else None
+
+    def _gram_is_dear(self) -> bool:
+        latency = self.backend.rates.latency
+        if self.backend.is_accelerator:  # The first to be tried may be many times quicker than the other.
+            return min(self.costs.gram, self.costs.single_gram) > _GPU_PREVIEW_ITERATIONS * latency
+        return self.costs.gram > _PREVIEW_ITERATIONS * latency
 
     @property
     def gram_may_serve(self) -> bool:

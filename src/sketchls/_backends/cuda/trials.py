@@ -218,7 +218,7 @@ def _swamping(dtype: DType) -> float:
 
 
 def _scales(m: int) -> Host:
-    return 1.0 + (np.arange(m) % 3 == 1)
+    return np.where(np.arange(m) % 3 == 1, 2.0, 1.0)
 
 
 def _sketching_matrix(m: int) -> Host:
@@ -237,8 +237,7 @@ def _scaled(A: Host, s: Host | None = None) -> Host:
 
 
 def _adjoint(A: Host) -> Host:
-    conjugate: Host = A.conj()
-    return conjugate.T
+    return A.conj().T
 
 
 def _squares(M: Host) -> Host:
