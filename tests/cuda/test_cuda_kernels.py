@@ -66,6 +66,11 @@ def test_column_norms(cupy, backend, dtype, shape, layout):
     assert_rounded(backend.safe_norms(arrange(cupy, 2.0**700 * M, layout)), norms, norms, len(M))
 
 
+def test_the_norm_of_a_complex_column_of_subnormal_numbers(cupy, backend):
+    M = 2.0**-1060 * np.array([[3j], [4]])
+    assert backend.safe_norms(cupy.asarray(M)).get().tolist() == [5 * 2.0**-1060]
+
+
 def test_a_nan_reaches_its_columns_norm(cupy, backend):
     M = np.zeros((9000, 2))
     M[4321, 1] = np.nan

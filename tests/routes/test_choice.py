@@ -41,7 +41,7 @@ class Taller(Dense):
         n = rows.shape[1]
         strides = (0, rows.itemsize) if order == "C" else (rows.itemsize, 0)
         storage = rows if order == "C" else np.empty(m, rows.dtype)
-        super().__init__(FixedRates(shape=(m, n)), np.lib.stride_tricks.as_strided(storage, (m, n), strides))
+        super().__init__(FixedRates(shape=(m, n)), np.lib.stride_tricks.as_strided(storage, (m, n), strides), PLAIN)
         self._rows = Dense(self.backend, rows, PLAIN)
 
     def sample(self, count):

@@ -158,6 +158,8 @@ class CudaDevice(Backend):
         if M.dtype in SINGLE_TYPES:
             return self.norms(M)  # The square of any float32 is well within the range of a float64.
         peaks = self.reduce_columns(M, "Peak")
+        if self.is_complex(M.dtype):  # Complex division takes a reciprocal, which overflows for a subnormal number.
+            M = self.xp.abs(M)
         return peaks * self.norms(M / self.nonzero(peaks))
 
     def reduce_columns(self, M: Array, reduction: geometry.Reduction) -> Array:
