@@ -1,15 +1,18 @@
 """`solve`, `factorize` and `backward_error`."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Unpack, overload
 
 from numpy.typing import NDArray
 
 from sketchls._autodiff import Call, Inputs, differentiator
+from sketchls._autodiff.members import solve_many
 from sketchls._common import Seed, eager
 from sketchls._distributions import Sketch
 from sketchls._factorization import Factorization
 from sketchls._fit.fitter import Fitter
+from sketchls._fit.many import shared_options
 from sketchls._fit.shortcut import solve_small
 from sketchls._inputs import (
     Operand,
@@ -21,9 +24,10 @@ from sketchls._inputs import (
     seed_of,
     skipping_missing,
 )
+from sketchls._inputs.members import form_of
 from sketchls._methods import AUTO, MethodName
 from sketchls._solution import Solution
-from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, MatrixLike, Shaped, SolveOptions
+from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, Labels, MatrixLike, Shaped, SolveOptions
 
 
 @overload
@@ -41,6 +45,7 @@ def solve(
     intercept: bool = False,
     ridge: float | ArrayLike = 0.0,
     weights: ArrayLike | None = None,
+    by: Labels | None = None,
     rcond: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -54,13 +59,18 @@ def solve(
 
     With weights w and a ridge Λ, x minimises Σ wᵢ|b − Ax|ᵢ² + xᴴΛx.
 
+    One call makes many fits if A is a stack, if each target has its own weights, or if `by` is given. Each fit is
+    what `solve` gives for it alone. A must then be a dense array or a data frame, and `method`, `x0`, `sketch` and
+    `callback` do not apply.
+
     Parameters
     ----------
-    A : (m, n) matrix
+    A : (m, n) matrix or (..., m, n) stack
         Real or complex, of any shape and rank. It may be an array of NumPy, CuPy, PyTorch, JAX, Dask or any Array API
         library; a data frame; a sparse matrix; an array on disk; a `LinearOperator`; or `Rows`. No input is changed.
     b : (m,) or (m, k) array
-        Several columns share the passes over A, and each reaches its own accuracy.
+        Several columns share the passes over A, and each reaches its own accuracy. For a stack, b is (..., m) or
+        (..., m, k), and the leading axes broadcast. It holds vectors if it has one axis or the shape ``A.shape[:-1]``.
     method : str
         ``"auto"`` takes the quickest route that is as accurate as QR. ``"spir"``, ``"fossils"``, ``"gram"``,
         ``"sketch_and_apply"`` and ``"direct"`` have as small a backward error. ``"iterative_sketching"``,
@@ -71,8 +81,12 @@ def solve(
         Whether to fit b ≈ Ax + c. The constant c is not penalised, and does not count in the norm.
     ridge : float, (n,) array or (n, n) array
         Λ: one number (scikit-learn's `alpha`), a number for each column, or a positive semidefinite matrix.
-    weights : (m,) array, optional
-        One number for each row, zero or more (scikit-learn's `sample_weight`).
+    weights : (m,) or (m, k) array, optional
+        One number for each row, zero or more (scikit-learn's `sample_weight`). With b's shape, each target has its
+        own. An entry of weight zero may be missing, so ``weights=np.isfinite(b)`` skips gaps. For a stack, (..., m).
+    by : (m,) labels, optional
+        Numbers, text, dates or a categorical. The rows of each label get a fit of their own, in the order of the sorted
+        labels, which are `Solution.groups`.
     rcond : float, optional
         By default, only directions that are rounding noise once the columns are scaled are dropped. A number
         drops the singular values of A, as given, up to `rcond` times the largest. 0 drops nothing.
@@ -91,7 +105,7 @@ def solve(
     callback : callable, optional
         Called with the starting x, and then with each iterate.
     progress : bool
-        Whether to show a bar that counts the passes over A, in a terminal or a notebook.
+        Whether to show a bar that counts the passes over A, or the fits if there are many, in a terminal or a notebook.
 
     Returns
     -------
@@ -120,7 +134,14 @@ def solve(
     >>> fit = sketchls.solve(np.column_stack([t, t**2]), 5 + 2 * t - 3 * t**2, intercept=True)
     >>> fit.x, round(fit.intercept, 10)
     (array([ 2., -3.]), 5.0)
+    >>> fits = sketchls.solve([[1.0], [2.0], [1.0], [2.0]], [3.0, 6.0, 5.0, 10.0], by=["p", "p", "q", "q"])
+    >>> fits.groups.tolist(), fits.x.round(10).tolist()
+    (['p', 'q'], [[3.0], [5.0]])
     """
+    if form := form_of(A, b, weights, by):
+        refused = {"sketch": sketch, "x0": x0, "callback": callback}
+        options = shared_options(form, method, intercept, rcond, tol, max_iter, rng, progress, refused)
+        return solve_many(form, Inputs(A, b, weights, ridge), by, options)
     chosen = method_named(method, sketch, x0)
     is_plain = chosen is AUTO and sketch is None and x0 is None
     has_no_controls = tol is None and max_iter is None and callback is None and progress is False
@@ -135,7 +156,7 @@ def solve(
 
     def solved(operand: Operand) -> Solution[Any]:
         fitter = Fitter(operand, intercept=intercept, weights=weights, rcond=rcond, sketch=sketch, rng=rng)
-        return fitter.solve(b, chosen, ridge, x0, monitor)[0]
+        return fitter.solve(b, chosen, ridge, x0, copy.copy(monitor))[0]  # A second attempt needs an unused monitor.
 
     return skipping_missing(solved, A, weights)
 

@@ -32,10 +32,15 @@ class ForeignArray(Shaped, Protocol):
 
 
 Number: TypeAlias = complex | np.number[Any]
-Nested: TypeAlias = Sequence[Number] | Sequence[Sequence[Number]] | Sequence[Shaped]
+Nested: TypeAlias = (
+    Sequence[Number] | Sequence[Sequence[Number]] | Sequence[Sequence[Sequence[Number]]] | Sequence[Shaped]
+)
 
 ArrayLike: TypeAlias = Shaped | Table | Nested
-MatrixLike: TypeAlias = Shaped | Table | Sequence[Sequence[Number]] | Sequence[Shaped]
+Labels: TypeAlias = Shaped | Table | Sequence[Any]
+MatrixLike: TypeAlias = (
+    Shaped | Table | Sequence[Sequence[Number]] | Sequence[Sequence[Sequence[Number]]] | Sequence[Shaped]
+)
 HostMatrix: TypeAlias = NDArray[Any] | Table | Sequence[Sequence[Number]]
 """The kinds of A whose results are sure to be NumPy arrays."""
 
@@ -58,6 +63,7 @@ class SolveOptions(FactorOptions, total=False):
 
     method: MethodName
     ridge: float | ArrayLike
+    by: Labels | None
     tol: float | None
     max_iter: int | None
     x0: ArrayLike | None

@@ -1,11 +1,11 @@
 """Many small problems, as the back ends see them. A stack, weights for each target and groups all become `Members`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sketchls._backends.algebra import Algebra
 from sketchls._common import Array, DType, Host, acceptance
 
 # The status of a member
@@ -167,15 +167,30 @@ class Fits(NamedTuple):
     status: Array
 
     @classmethod
-    def declined(cls, backend: Algebra, count: int, n: int, k: int, dtype: DType) -> "Fits":
-        """Return room for the results, on a back end that has NumPy's types."""
+    def declined(
+        cls, zeros: Callable[[tuple[int, ...], DType], Array], count: int, n: int, k: int, dtype: DType
+    ) -> "Fits":
+        """Return room for the results, from a function that takes NumPy's types."""
         return cls(
-            x=backend.zeros((count, n, k), dtype),
-            intercept=backend.zeros((count, k), dtype),
-            residual_norm=backend.zeros((count, k), np.float64),
-            backward_error=backend.zeros((count, k), np.float64),
-            forward_error=backend.zeros((count, k), np.float64),
-            cond=backend.zeros((count,), np.float64),
-            rank=backend.zeros((count,), np.int64),
-            status=backend.zeros((count,), np.int32),
+            x=zeros((count, n, k), dtype),
+            intercept=zeros((count, k), dtype),
+            residual_norm=zeros((count, k), np.float64),
+            backward_error=zeros((count, k), np.float64),
+            forward_error=zeros((count, k), np.float64),
+            cond=zeros((count,), np.float64),
+            rank=zeros((count,), np.int64),
+            status=zeros((count,), np.int32),
         )
+
+
+def is_too_wide(members: Members, rules: Rules) -> bool:
+    """Return whether a kernel would have to decline every member, for its number of dependences."""
+    return rules.root is None and members.n - int(members.heights.max()) > MOST_DEPENDENCES
+
+
+def tallest_first(members: Members, which: Host | None) -> Host | None:
+    """Return these members, or all for None, in an order that puts those of one height side by side."""
+    if members.grouping is None:
+        return which
+    which = np.arange(members.count) if which is None else which
+    return np.asarray(which[np.argsort(-members.heights[which], kind="stable")])

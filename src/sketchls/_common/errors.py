@@ -4,10 +4,18 @@ import inspect
 import os
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeAlias
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+Caution: TypeAlias = tuple[str, type[Warning]]
+"""A warning's message and category."""
+_held: ContextVar[list[Caution] | None] = ContextVar("held", default=None)
 
 
 class RankWarning(UserWarning):
@@ -117,8 +125,22 @@ class NeedsExactFactor(Inadequate):
     """The `rcond` cutoff falls among real singular values, which a sketch knows only roughly."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[Caution]]:
+    """Collect what this thread would `warn` of. `warnings.catch_warnings` would take other threads' warnings too."""
+    cautions: list[Caution] = []
+    token = _held.set(cautions)
+    try:
+        yield cautions
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
+    if (cautions := _held.get()) is not None:
+        cautions.append((message, category))
+        return
     for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), 1):
         is_ours = frame.f_code.co_filename.startswith(_PACKAGE)
         is_compilers = frame.f_globals.get("__name__", "").startswith("torch._dynamo")  # See `eager`.

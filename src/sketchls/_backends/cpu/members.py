@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketchls._backends.cpu import compiler, workers
-from sketchls._backends.members import MOST_DEPENDENCES, Fits, Limits, Members, Pile, Rules
+from sketchls._backends.members import Fits, Limits, Members, Pile, Rules, is_too_wide, tallest_first
 from sketchls._common import Host
 
 PATIENCE = 0.25
@@ -24,13 +24,11 @@ def fit_members(members: Members, rules: Rules, which: Host | None, fits: Fits, 
     """Do `Backend.fit_members`, for real members that are many enough."""
     heights = members.heights
     n, k = members.n, members.k
+    which = tallest_first(members, which)
     which = np.arange(members.count) if which is None else which
-    if members.grouping is not None:
-        which = which[np.argsort(-heights[which], kind="stable")]
     rows = int(heights[which].sum())
     seconds = _FOR_A_MEMBER * len(which) + rows * (n + k) * (_FOR_AN_ENTRY + _FOR_A_PRODUCT * n)
-    is_too_wide = rules.root is None and n - heights[which[0]] > MOST_DEPENDENCES
-    if seconds <= PATIENCE or rules.dtype.kind == "c" or is_too_wide or not compiler.is_available():
+    if seconds <= PATIENCE or rules.dtype.kind == "c" or is_too_wide(members, rules) or not compiler.is_available():
         return
     from sketchls._backends.cpu.kernels import members as kernels
     from sketchls._backends.cpu.kernels.layout import aligned_zeros
