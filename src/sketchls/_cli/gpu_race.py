@@ -1,6 +1,7 @@
 """A race on a GPU against QR, the normal equations and cuSPARSE's sketch. The problem is made on the device."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -67,6 +68,8 @@ def race(backend: CudaBackend, m: int, n: int, dtype: DType, cond: float) -> boo
         error = report(name, run, x)
         if name == _GELS and error < math.inf:
             allowed = max(allowed, error)
+    if torch := sys.modules.get("torch"):
+        torch.cuda.empty_cache()  # The next problem may need that memory.
     is_right = bool(max(errors) <= _LEEWAY * allowed)
     if not is_right:
         print("\nFAILED: sketchls has too few correct digits.")
