@@ -65,9 +65,13 @@ class Orthonormal:
         """Return the basis of the exact factor that a fit was made with."""
         assert fit.point is not None
         assert fit.projection is not None
-        if fit.levels is None:
-            return cls.of(A, fit.point.M, fit.projection)
-        return cls.of_levels(A, fit.levels, fit.projection)
+        if fit.levels is not None:
+            return cls.of_levels(A, fit.levels, fit.projection)
+        Q = cls.of(A, fit.point.M, fit.projection)
+        if fit.is_least_norm:
+            return Q
+        # The fit may have moved to another subspace than the one that B was projected on.
+        return replace(Q, z=Q.factor() @ A.backend.to_host(fit.unknowns))
 
     def with_rows(self, Q: Host, z: Host) -> "Orthonormal":
         """Return a basis that was derived from this one, and whose rows are at hand."""
