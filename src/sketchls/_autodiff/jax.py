@@ -52,7 +52,7 @@ def solve(call: Call, inputs: Inputs) -> Solution:
 
 
 @jax.tree_util.register_static
-class _Wanted:
+class Wanted:
     """Which inputs need gradients, as something that JAX does not trace."""
 
     def __init__(self, flags: Inputs) -> None:
@@ -66,7 +66,7 @@ class _Node:
         self._call = call
         self._constants = constants
         # Stand-ins of the same shapes and types let the usual checks speak now, and not from compiled code.
-        inputs = jax.tree.map(_stand_in, arrays).joined(constants)
+        inputs = jax.tree.map(stand_in, arrays).joined(constants)
         operand = Operand.of(inputs.A, call.name)
         b, columns = operand.targets(inputs.b, "b")
         if inputs.weights is not None:
@@ -105,7 +105,7 @@ class _Node:
         self._call.check_differentiable(arrays, wanted)
         results = self._results, spec((self._memo.words,), WORD)
         traced, memo = on_host(self._solve_with_memo, results, arrays)
-        return traced, (_Wanted(wanted), arrays._replace(x0=None), traced.x, traced.converged, memo)
+        return traced, (Wanted(wanted), arrays._replace(x0=None), traced.x, traced.converged, memo)
 
     def backward(self, saved: Any, cotangents: _Traced) -> tuple[Inputs]:
         """Return the inputs' cotangents. JAX's cotangents are the conjugates of the gradients."""
@@ -156,6 +156,6 @@ def _gradient_specs(arrays: Inputs, wanted: Inputs, x: Array) -> Inputs:
     return specs._replace(A=(spec((m, width), dtype), spec((n, width), dtype)))
 
 
-def _stand_in(x: Array) -> Host:
+def stand_in(x: Array) -> Host:
     """Return a NumPy array of x's shape and type that takes no memory."""
     return np.broadcast_to(to_numpy(np.zeros((), x.dtype)), x.shape)

@@ -43,7 +43,7 @@ def solve(call: Call, inputs: Inputs) -> Solution:
     """Return the solution, with x, the intercept and the residual norm as tensors that PyTorch follows."""
     if isinstance(inputs.x0, torch.Tensor):  # the minimiser does not depend on where the search began
         inputs = inputs._replace(x0=inputs.x0.detach())
-    wanted = Inputs(*map(_needs_gradient, inputs))
+    wanted = Inputs(*map(needs_gradient, inputs))
     if any(wanted):
         _check_differentiable(call, inputs, wanted)
 
@@ -63,7 +63,7 @@ def _check_differentiable(call: Call, inputs: Inputs, wanted: Inputs) -> None:
             )
 
 
-def _needs_gradient(x: Any) -> bool:
+def needs_gradient(x: Any) -> bool:
     if not (isinstance(x, torch.Tensor) and torch.is_grad_enabled()):
         return False
     return any(layer.requires_grad for layer in torch_layers(x))
@@ -95,7 +95,7 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
             before = fingerprints(fitter, inputs)
             record.solves.append(ForwardPass(record.call, fitter, solution.x, solution.converged, before))
 
-        x = _tensor(solution.x).clone()
+        x = as_tensor(solution.x).clone()
         intercept = _new_tensor(solution.intercept, x.dtype, x.device)
         residual_norm = _new_tensor(solution.residual_norm, x.real.dtype, x.device)
         return x, intercept, residual_norm, ticket
@@ -124,7 +124,7 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], record: _Record, *tensors: Any) -> tuple[Any, Any]:
         record.batched = True
-        return _one_by_one(_Solve, info.batch_size, in_dims, (record, *tensors))
+        return one_by_one(_Solve, info.batch_size, in_dims, (record, *tensors))
 
 
 class _PullBack(torch.autograd.Function):  # type: ignore[misc]
@@ -147,7 +147,7 @@ class _PullBack(torch.autograd.Function):  # type: ignore[misc]
         results = [_gradient_of_A(inputs.A, gradients.A, restore) if wanted.A else None]
         for x, gradient in zip(inputs[1:], gradients[1:], strict=True):
             if gradient is not None:
-                gradient = _converted(restore(gradient), x.dtype, x.device).reshape(x.shape)
+                gradient = converted(restore(gradient), x.dtype, x.device).reshape(x.shape)
             results.append(gradient)
         return tuple(results)
 
@@ -163,27 +163,27 @@ class _PullBack(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
-        return _one_by_one(_PullBack, info.batch_size, in_dims, arguments)
+        return one_by_one(_PullBack, info.batch_size, in_dims, arguments)
 
 
 def _gradient_of_A(A: torch.Tensor, factors: tuple[Array, Array], restore: Restore) -> torch.Tensor:
     """Return the product of the factors that `pull_back` gives, in A's type."""
     dtype = torch.promote_types(A.dtype, torch.float32)
-    left, right = (_converted(restore(factor), dtype, A.device) for factor in factors)
+    left, right = (converted(restore(factor), dtype, A.device) for factor in factors)
     # In A's own layout, or PyTorch would copy it into that. With `out`, autocast leaves the product alone.
     product = torch.mm(left, right.T, out=torch.empty_like(A, dtype=dtype))
     return product.to(A.dtype)
 
 
-def _converted(gradient: Array, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+def converted(gradient: Array, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     """Return a gradient as a tensor of this type. That in a real input is the real part."""
-    tensor = _tensor(gradient)
+    tensor = as_tensor(gradient)
     if not dtype.is_complex:
         tensor = tensor.real
     return tensor.to(device, dtype)
 
 
-def _one_by_one(node: Any, size: int, in_dims: tuple[Any, ...], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+def one_by_one(node: Any, size: int, in_dims: tuple[Any, ...], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
     """Return the node's stacked results for each member of a batch, and their batch axes, as `torch.vmap` asks."""
     if not size:
         raise ValueError("torch.vmap was given an empty batch. Pass at least one problem.")
@@ -200,7 +200,7 @@ def _values(tensors: tuple[torch.Tensor | None, ...]) -> Inputs:
     return Inputs(*(None if x is None else x.detach() for x in tensors))
 
 
-def _tensor(x: Array) -> torch.Tensor:
+def as_tensor(x: Array) -> torch.Tensor:
     """Return a result as a tensor. It is of A's library, which need not be PyTorch if A needs no gradient."""
     return x if isinstance(x, torch.Tensor) else torch.from_dlpack(x)
 
@@ -209,4 +209,4 @@ def _new_tensor(value: Any, dtype: torch.dtype, device: torch.device) -> torch.T
     """Return a copy of a field of a `Solution`, which is a number if b is a vector."""
     if isinstance(value, int | float | complex):
         return torch.tensor(value, dtype=dtype, device=device)
-    return _tensor(value).to(device, dtype, copy=True)
+    return as_tensor(value).to(device, dtype, copy=True)
