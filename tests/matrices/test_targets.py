@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import sketchls
 from sketchls._backends.portable import Backend
-from sketchls._inputs import Design, Operand, RightHandSide
+from sketchls._inputs import Operand, RightHandSide
 from sketchls._matrices import Matrix
 
 M, N, K = 600, 5, 24

@@ -34,8 +34,10 @@ class Gram(Route):
         return GramMatrix.of(A, B)
 
     def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
+        if reduced_B is None:
+            return corrections
         assert isinstance(reduction, GramMatrix)
-        return corrections if reduced_B is None else partial(_from_sums, reduction.G, reduced_B)
+        return partial(_from_sums, reduction.G, reduced_B)
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:
         if isinstance(failure, GramTooCoarse):
