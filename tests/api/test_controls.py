@@ -101,7 +101,7 @@ def test_a_solution_is_frozen_and_shows_itself_briefly():
         solution.rank = 0
     assert repr(solution).startswith(f"Solution(x=[{x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}, ..., ")
     assert "] (20), method='spir', converged=True, residual_norm=0.01," in repr(solution)
-    assert len(repr(solution)) < 200
+    assert len(repr(solution)) < 240
     table = solve(A, np.column_stack([b, 2 * b]))._repr_html_()
     assert "(20×2)" in table
     assert "0.01 to 0.02" in table

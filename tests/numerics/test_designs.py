@@ -12,6 +12,7 @@ from reference import ACCURATE, U, relative_error
 import sketchls
 from sketchls import RankWarning
 from sketchls._iteration import Problem
+from sketchls.sklearn import SketchedLinearRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::sketchls.RankWarning", "ignore::sketchls.NoiseWarning")
 
@@ -46,6 +47,27 @@ def test_a_column_that_fades_within_a_block_of_rows(name, dtype):
     solution = sketchls.solve(A, b)
     assert solution.backward_error < 10 * U
     assert_fits(A, b, solution.x)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_batches_that_have_not_yet_reached_a_column(intercept, dtype):
+    A, b = design("bumps", 2000, 80, dtype=dtype)
+    model = SketchedLinearRegression(fit_intercept=intercept)
+    for rows in np.array_split(np.arange(len(A)), 25):
+        model.partial_fit(A[rows], b[rows])
+        assert np.isfinite(model.coef_).all()
+    assert_fits(A, b, model.coef_, intercept=model.intercept_ if intercept else None)
+
+
+@pytest.mark.parametrize("method", ["auto", "gram", "spir"])
+def test_a_column_too_faint_for_its_coefficient_counts_as_zero(method):
+    A, b = design("splines", 3000, 8)
+    distant_bump = np.exp(-(np.linspace(60, 26.9, 3000) ** 2))
+    with pytest.warns(RankWarning, match="rank 8"):
+        x = sketchls.solve(np.column_stack([A, distant_bump]), b, method=method).x
+    assert x[-1] == 0
+    assert_fits(A, b, x[:-1])
 
 
 # The least norm, and the fit

@@ -1,6 +1,7 @@
 """A finished solve, before it is put into the caller's terms."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Matrix
 from sketchls._methods import HOUSEHOLDER, Method
 from sketchls._solver.heavy_rows import Levels
+
+
+class Centring(NamedTuple):
+    """What was taken from A's columns, for the intercept to make up for."""
+
+    means: Host
+    ones_norm: float
+    """That of a column of ones, with the weights."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,8 @@ class Fit:
     """If so, x was found with the caller's own S, and the point's M only certifies it."""
     is_wide: bool = False
     """If so, the point's M is the factor of the transpose."""
+    centring: Centring | None = None
+    """Given for a tall problem with an intercept."""
     is_least_norm: bool = True
     """False if x has the least norm only with scaled columns, since that in the caller's units would not fit."""
     levels: Levels | None = None

@@ -17,13 +17,12 @@ _UNNOTICED_POWER = 0.25  # Adding a residual that is u to this power times as lo
 
 def harmless(r_norm: Host, terms: Host, u: float, tol: float | None = None) -> Host:
     """Return the length of an error that a residual can bear. `terms` is the size of b and of the terms of Ax."""
-    relative = max(_ROUNDINGS * u, tol or 0)
-    return np.asarray(np.hypot(relative * terms, u**_UNNOTICED_POWER * r_norm))
+    return np.asarray(np.hypot(_rounding(terms, u, tol), u**_UNNOTICED_POWER * r_norm))
 
 
-def fits_as_well(r_norm: Host, best_r_norm: Host, best_terms: Host, u: float, tol: float | None) -> bool:
-    """Return whether each residual exceeds the best by no more than is `harmless`."""
-    allowed = np.hypot(best_r_norm, harmless(best_r_norm, best_terms, u, tol))
+def fits_as_well(r_norm: Host, best_r_norm: Host, terms: Host, u: float, tol: float | None) -> bool:
+    """Return whether each residual is as short as the best, to within the rounding of the shorter x's `terms`."""
+    allowed = np.hypot(best_r_norm, u**_UNNOTICED_POWER * best_r_norm) + _rounding(terms, u, tol)
     return bool(np.all((r_norm <= allowed) | ~np.isfinite(allowed)))
 
 
@@ -33,9 +32,16 @@ def is_no_better(repaired: Point, earlier: Point, levels: Levels, *, is_wide: bo
     Otherwise a longer residual is no objection. A very heavy row's rounding outweighs the rest even at the true x.
     """
     M = earlier.M
-    if levels.cond <= tolerated_loss(repaired.u):
+    # A ridge's own level is well conditioned, and would bring back the least norm that was given up.
+    may_undo = M.penalty is not None and not M.rank.is_least_norm
+    if levels.cond <= tolerated_loss(repaired.u) and not may_undo:
         return False
     if M.width == len(M.host_scale) and levels.cond > M.cond:
         return True
-    # A wide system compares the residuals itself.
-    return not (is_wide or fits_as_well(repaired.r_norm, earlier.r_norm, earlier.size, repaired.u, None))
+    if is_wide:  # Its system compares the residuals itself.
+        return False
+    return not fits_as_well(repaired.r_norm, earlier.r_norm, earlier.size / M.frobenius, repaired.u, None)
+
+
+def _rounding(terms: Host, u: float, tol: float | None) -> Host:
+    return max(_ROUNDINGS * u, tol or 0) * terms

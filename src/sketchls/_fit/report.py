@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchls._fit import cautions
 from sketchls._fit.fit import Fit
+from sketchls._fit.forward_error import forward_error
 from sketchls._inputs import RightHandSide
 from sketchls._iteration import Monitor
 from sketchls._solution import Solution
@@ -31,6 +32,7 @@ def report(
         sketch_size=fit.factored_rows,
         history=rhs.history(monitor.history),
         intercept=_intercept(fit, rhs),
+        forward_error=rhs.per_column(forward_error(fit, rhs)),
     )
     if point is not None and not fit.is_wide:
         cautions.warn_of_noise_columns(rhs.operand, point)

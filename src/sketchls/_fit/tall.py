@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchls._common import Array, Host, Tall
 from sketchls._factor import Penalty, Preconditioner
-from sketchls._fit.fit import Fit
+from sketchls._fit.fit import Centring, Fit
 from sketchls._fit.fit_first import fits_as_well, harmless
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
@@ -90,8 +90,11 @@ class TallSystem(System):
         M, Y = factored.reduction.factor(M.penalty, M.R.dtype, factored.reduced_B).preconditioner(safer.rank)
         factored = factored._replace(M=M, Y=None if factored.Y is None else Y)
         second = self._iterate_within(factored, rhs, method, None, monitor)
-        terms = np.hypot(rhs.norms, second.point.x_norm)
-        return outcome if fits_as_well(point.r_norm, second.point.r_norm, terms, point.u, monitor.tol) else second
+        terms = np.hypot(rhs.norms, np.fmin(point.x_norm, second.point.x_norm))
+        if not fits_as_well(point.r_norm, second.point.r_norm, terms, point.u, monitor.tol):
+            return second
+        monitor.note(point)  # The last iterate is the x that is returned.
+        return outcome
 
     def _iterate_within(
         self, factored: Factored, rhs: RightHandSide, method: Method, x0: Array | None, monitor: Monitor
@@ -116,6 +119,8 @@ class TallSystem(System):
         fit = Fit(
             self.x(unknowns), intercept, unknowns, point.misfit, rank, converged, method_name, factored_rows, point
         )
+        if self.has_intercept:
+            fit = replace(fit, centring=Centring(self.shift, float(point.M.host_scale[0])))
         return fit if point.M.rank.is_least_norm else replace(fit, is_least_norm=False)
 
     def _backward_error(self, M: Preconditioner, rhs: RightHandSide, X: Array) -> Host:

@@ -21,7 +21,8 @@ from sketchls._methods import HOUSEHOLDER, Method
 from sketchls._solver import heavy_rows
 from sketchls._solver.heavy_rows import Grading, Levels
 
-_PROBES = 8  # With so many, hardly any column's norm is off by more than a factor of three.
+_PROBES = 8
+_SIZE_DOUBT = 3  # With so many probes, hardly any column's norm is off by more than this factor.
 _CLEAR_OF_NOISE = 30  # The noise is relative to ‖A‖, which is several times a column.
 _SHARE_OF_RANGE = 0.45  # Of the exponent's range, for a column's factor. A pass may square it.
 
@@ -33,6 +34,8 @@ class WideSystem(System):
 
     contrasts: Contrasts
     """T, if there is an intercept."""
+    _start: Array | None = None
+    """The unknowns from which the norm is measured, if not zero."""
 
     def fit(
         self, rhs: RightHandSide, method: Method, penalty: Penalty | None, x0: Array | None, monitor: Monitor
@@ -45,17 +48,27 @@ class WideSystem(System):
         if self._rcond or monitor.exhausted or not self._may_have_cost(fit, r_norm, rhs.norms, monitor.tol):
             return fit
         factors = _column_factors(self._column_sizes, fit, penalty)
-        if factors.max() <= STEEP * factors.min():
+        u = self.backend.roundoff(rhs.dtype)
+        is_even = factors.max() <= _SIZE_DOUBT * STEEP * factors.min()
+        if is_even or np.all(r_norm <= harmless(0 * r_norm, self._least_terms(fit, rhs), u, monitor.tol)):
             return fit
 
-        second = _ScaledWideSystem(self, factors)._least_norm_fit(rhs, method, penalty, monitor)
-        u = self.backend.roundoff(rhs.dtype)
-        r_norm = np.hypot(r_norm, u * self._terms(fit, rhs))  # An intercept has rounding that the misfit leaves out.
-        if fits_as_well(r_norm, _root_of_objective(second, penalty), self._terms(second, rhs), u, monitor.tol):
-            assert fit.point is not None
-            monitor.revise(fit.point.backward_error)
-            return fit
-        return replace(second, is_least_norm=False)
+        scaled = _ScaledWideSystem(self, factors)
+        second = scaled._least_norm_fit(rhs, method, penalty, monitor)
+        terms = self._terms(fit, rhs)
+        best = _root_of_objective(second, penalty), np.fmin(terms, self._terms(second, rhs)), u, monitor.tol
+        rounding = u * terms  # That of an intercept does not show in the misfit.
+        if not fits_as_well(np.hypot(r_norm, rounding), *best):
+            if penalty is not None or fit.rank < self.matrix.shape[1] or not fits_as_well(rounding, *best):
+                return replace(second, is_least_norm=False)
+            # The least norm is not to blame. The solver has only stopped at the rounding of the largest column.
+            nearest = scaled.fit_nearest_to(fit.x, rhs, method, monitor)
+            if not fits_as_well(nearest.misfit, *best):
+                return replace(second, is_least_norm=False)
+            fit = replace(nearest, point=fit.point, levels=fit.levels, method=fit.method)
+        assert fit.point is not None
+        monitor.record(fit.x, fit.point.backward_error)  # The last iterate is the x that is returned.
+        return fit
 
     def _least_norm_fit(self, rhs: RightHandSide, method: Method, penalty: Penalty | None, monitor: Monitor) -> Fit:
         return super().fit(rhs, method, penalty, None, monitor)
@@ -75,6 +88,13 @@ class WideSystem(System):
         """Return the size of b and of the terms of Ax."""
         scaled_x = self._column_sizes[:, None] * self.backend.to_host(fit.x)
         return np.asarray(np.hypot(rhs.norms, CPU.safe_norms(scaled_x)))
+
+    def _least_terms(self, fit: Fit, rhs: RightHandSide) -> Host:
+        """Return a lower bound on `_terms` for any z that fits alike. As x is of least norm, xᴴz = ‖x‖²."""
+        x = self.backend.to_host(fit.x)
+        x_norm = CPU.safe_norms(x)
+        dual_norm = CPU.safe_norms(x / CPU.nonzero(x_norm) / CPU.nonzero(self._column_sizes)[:, None])
+        return np.asarray(np.hypot(rhs.norms, x_norm / CPU.nonzero(dual_norm)))
 
     @cached
     def _column_sizes(self) -> Host:
@@ -138,7 +158,7 @@ class WideSystem(System):
     ) -> Outcome:
         """The unknowns of the dual are not x, so x0 is of no use."""
         iterate = method.iterate or factored.route.iteration(factored.reduction, None)
-        return self._problem(factored.M, rhs, rhs.dtype).minimise(iterate, monitor)
+        return self._problem(factored.M, rhs, rhs.dtype).minimise(iterate, monitor, self._start)
 
     def _finished(self, outcome: Outcome, rhs: RightHandSide, method_name: str, factored_rows: int) -> Fit:
         point, converged = outcome
@@ -172,6 +192,11 @@ class _ScaledWideSystem(WideSystem):
     def __init__(self, plain: WideSystem, factors: Host) -> None:
         self._factors = plain.backend.from_host(factors[:, None])
         super().__init__(plain.A, plain.has_intercept, plain._sketch, plain._seed, plain._rcond)
+
+    def fit_nearest_to(self, x: Array, rhs: RightHandSide, method: Method, monitor: Monitor) -> Fit:
+        """Return the fit whose x differs least from this one, with scaled columns."""
+        self._start = self._inward(x / self._factors)
+        return self._least_norm_fit(rhs, method, None, monitor)
 
     def _transpose(self) -> Matrix:
         T = self.A.transpose()

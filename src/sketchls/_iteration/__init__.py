@@ -15,5 +15,5 @@ from sketchls._iteration.problem import Iterate, Problem
 from sketchls._iteration.refinement import refine
 from sketchls._iteration.start import iterate_from, seminormal_start
 from sketchls._iteration.warm_start import usable_start
-from sketchls._iteration.wide import LeastNorm
+from sketchls._iteration.wide import LeastNorm, WidePoint
 from sketchls._iteration.within_pass import WithinPassSolver

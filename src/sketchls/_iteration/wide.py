@@ -27,12 +27,16 @@ _PATIENCE = 3  # Near κ = 1/u the first corrections can be slow, and the later 
 
 
 @dataclass(frozen=True)
-class _DualPoint(Point):
+class WidePoint(Point):
     """Its `x` is z = conj(x), which is as tall as T. Its backward error is Rigal and Gaches's, with unit rows."""
 
     y: Array
     residual: Array
     """conj(b) − Tᴴz − λy, for the part of b that A can reach."""
+    C: Array
+    """conj(b)."""
+    unit: Host
+    """What b was divided by, for `y`, `residual` and `C`."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,16 @@ class LeastNorm:
     def backend(self) -> Backend:
         return self.M.backend
 
-    def minimise(self, iterate: Iterate, monitor: Monitor) -> Outcome:
-        """Return the outcome of correcting x, with `iterate` as the solver of each dual system."""
+    def minimise(self, iterate: Iterate, monitor: Monitor, start: Array | None = None) -> Outcome:
+        """Return the outcome of correcting x, with `iterate` as the solver of each dual system.
+
+        Given a `start`, x is the solution nearest to that.
+        """
         M = self.M
         origin = self.backend.xp.zeros_like(self.C)
-        point = self._corrected(None, origin, self.balanced_C, 0.0, iterate, monitor, monitor.tol)
+        z = None if start is None else self._balanced(start)
+        residual = self.balanced_C if z is None else self.evaluate(z, origin).residual
+        point = self._corrected(z, origin, residual, 0.0, iterate, monitor, monitor.tol)
         monitor.revise(point.backward_error)
         progress = Progress(point, monitor, patience=_PATIENCE)
         while not progress.finished:
@@ -67,17 +76,14 @@ class LeastNorm:
         return Outcome(self.primal_point(best), converged)
 
     def backward_error_of(self, x: Array) -> Host:
-        backend = self.backend
-        z = self.M.A.storage.align(backend.conj(x) / backend.from_host(self._unit), self.C.dtype)
-        return self.evaluate(self._rounded(z), backend.xp.zeros_like(self.C)).backward_error
+        return self.evaluate(self._rounded(self._balanced(x)), self.backend.xp.zeros_like(self.C)).backward_error
 
     def recertified(self, point: Point) -> Point:
         """Return the `primal_point` that another M has given, as this one sees it. One pass."""
-        assert isinstance(point, _DualPoint)
+        assert isinstance(point, WidePoint)
         backend = self.backend
-        y = point.y * backend.from_host(replace(self, M=point.M)._unit / self._unit)
-        z = self.M.A.storage.align(backend.conj(point.x) / backend.from_host(self._unit), self.C.dtype)
-        return self.primal_point(self.evaluate(z, y))
+        y = point.y * backend.from_host(point.unit / self._unit)
+        return self.primal_point(self.evaluate(self._balanced(point.x), y))
 
     @cached
     def _unit(self) -> Host:
@@ -91,7 +97,7 @@ class LeastNorm:
 
     def _corrected(
         self, z: Tall | None, y: Array, C: Array, shift: float, iterate: Iterate, monitor: Monitor, tol: float | None
-    ) -> _DualPoint:
+    ) -> WidePoint:
         """Return the point at z + T·dy, where dy solves the dual system for C, damped by the shift."""
         T = self.M.A
         inner_monitor = monitor.nested(tol, lambda dy: self._primal(T.residual(-dy, z)))
@@ -101,13 +107,17 @@ class LeastNorm:
     def _rounded(self, z: Tall) -> Tall:
         return self.backend.rounded(z, self.u)
 
+    def _balanced(self, x: Array) -> Tall:
+        backend = self.backend
+        return self.M.A.storage.align(backend.conj(x) / backend.from_host(self._unit), self.C.dtype)
+
     def _primal(self, z: Tall) -> Array:
         return self.backend.conj(self.M.A.storage.gather(z)) * self.backend.from_host(self._unit)
 
     def primal_point(self, point: Point) -> Point:
         return replace(point, x=self._primal(point.x), misfit=point.misfit * self._unit)
 
-    def evaluate(self, z: Tall, y: Array, unreached: Array = 0) -> _DualPoint:
+    def evaluate(self, z: Tall, y: Array, unreached: Array = 0) -> WidePoint:
         """Return the point. What is `unreached` counts in the misfit, but is not an error. One pass."""
         backend = self.backend
         xp = backend.xp
@@ -126,4 +136,4 @@ class LeastNorm:
             backend.safe_norms(misfit),
         )
         size = problem_size(M, x_norm, b_norm)
-        return _DualPoint(z, defect, x_norm, misfit, misfit, size, M, self.u, y, residual)
+        return WidePoint(z, defect, x_norm, misfit, misfit, size, M, self.u, y, residual, self.balanced_C, self._unit)

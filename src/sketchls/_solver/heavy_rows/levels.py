@@ -93,15 +93,19 @@ class Levels:
         """Return the z and the y of least joint norm with Aᴴz + Lᴴy = C, on the host. One pass."""
         M = self.ordinary
         nesting = self.nesting
-        gradient = CPU.adjoint(nesting.basis) @ (M.backend.to_host(C) / nesting.grading.units[:, None])
-        half_solved = CPU.solve_triangular(self.R, gradient, adjoint=True)
-        coordinates = CPU.solve_triangular(self.R, half_solved)
+        coordinates = CPU.solve_triangular(self.R, self.least_norm_coordinates(M.backend.to_host(C)))
 
         parts = M.A.fold(Total(lambda block: [nesting.of_block(block) @ coordinates]))
         if M.penalty is None:
             return np.concatenate(parts), None
         L = M.backend.to_host(M.penalty.dense(M.R.dtype))
         return np.concatenate(parts), nesting.rows(L, 0.0) @ coordinates
+
+    def least_norm_coordinates(self, C: Host) -> Host:
+        """Return Qᴴ[z; y], for the z and the y of `least_norm`."""
+        grading, V, *_ = self.nesting
+        gradient = CPU.adjoint(V) @ (C / grading.units[:, None])
+        return np.asarray(CPU.solve_triangular(self.R, gradient, adjoint=True))
 
     def unreached(self, C: Array) -> Array:
         """Return the part of C that is outside the range of Aᴴ."""
