@@ -67,7 +67,7 @@ def test_the_norms_are_those_of_the_prepared_columns(small_blocks, rng):
     operand = Operand.of(gaussian(rng, (M, N)))
     scale = rng.random(M)
     B = gaussian(rng, (M, K), np.float32)
-    rhs = RightHandSide.of(B, operand, Design(operand.matrix.weighted(scale)))
+    rhs = RightHandSide.of(B, operand, operand.matrix.weighted(scale), False)
     assert isinstance(rhs.B, Matrix)
     np.testing.assert_array_equal(operand.matrix.storage.gather(rhs.B), scale[:, None] * B)
     np.testing.assert_allclose(rhs.norms, np.linalg.norm(scale[:, None] * B, axis=0), rtol=1e-14)

@@ -125,6 +125,20 @@ def test_equations_that_contradict_leave_no_rounding_in_the_light_columns(librar
     assert relative_error(x, exact(A, b, ridge=ridge)) < 1e-10
 
 
+@pytest.mark.parametrize("ridge", [0, 1])
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_columns_beside_equations_of_every_size_and_one_of_zeros(seed, ridge):
+    rng = np.random.default_rng(seed)
+    sizes = 2.0 ** np.array([0, 0, -10, -30, -60, -70, 0])
+    A = whole(rng, (7, 24), float) * sizes[:, None]
+    A[:, :2] *= 2.0**45
+    A[-1] = 0
+    b = sizes * rng.standard_normal(7)
+    with warnings.catch_warnings(action="ignore", category=RankWarning):
+        x = solve(A, b, ridge=ridge).x
+    assert relative_error(x, exact(A, b, ridge=ridge)) < 1e-10
+
+
 @pytest.mark.parametrize(("dtype", "power"), [("f4", 24), ("f4", 27), ("f8", 53), ("f8", 70)])
 def test_a_light_equation_counts_in_a_dependence_between_heavy_ones(rng, dtype, power):
     A, b = whole(rng, (4, 20), dtype), whole(rng, 4, dtype)

@@ -36,6 +36,8 @@ class Nesting(NamedTuple):
     """How many of its columns each level has taken up."""
     cond: float
     """That of the directions that were kept, once the levels are of one size."""
+    null_space: NullSpace | None
+    """What V leaves out."""
 
     def rows(self, rows: Host, weights: Host | float) -> Host:
         """Return rows·diag(units)⁻¹·V, with exact zeros in the columns of V that a row's level has not taken up."""
@@ -111,12 +113,17 @@ class Levels:
         """Return the part of C that is outside the range of Aᴴ."""
         backend = self.ordinary.backend
         assert self.own is not None
-        V = self.own.basis
-        if V.shape[1] == C.shape[0]:
+        null = self.own.null_space
+        if null is None:
             return backend.xp.zeros_like(C)
-        Q = orthonormalize(CPU, V / self.nesting.grading.units[:, None])
-        C = backend.to_host(C)
-        return backend.from_host(C - Q @ (CPU.adjoint(Q) @ C))
+        # In echelon form the null vectors are far from dependent, however much the units differ. V's columns are not.
+        n = C.shape[0]
+        reached = null.complement(np.ones(n), 0)
+        N = np.zeros((n, len(reached.dependent)), reached.K.dtype)
+        N[reached.free] = reached.K
+        N[reached.dependent] = np.eye(len(reached.dependent))
+        Q = orthonormalize(CPU, N)
+        return backend.from_host(Q @ (CPU.adjoint(Q) @ backend.to_host(C)))
 
 
 def _level_triangles(M: Preconditioner, grading: Grading, B: Tall | None) -> tuple[Triangles, Triangles]:
@@ -181,6 +188,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
     threshold = noise * values[0]
     rank = int(np.count_nonzero(values > threshold))
     cond = float(values[0] / values[rank - 1])
+    null = None
     if rank < n:
         uncertainty = threshold * CPU.norms((V[:, :rank] / values[:rank]).T)
         null = NullSpace(stack, units, V[:, rank:], threshold, uncertainty, gap=0.0)
@@ -195,7 +203,7 @@ def nested_basis(triangles: Triangles, ordinary: Preconditioner, grading: Gradin
             V[:, :width] = V[:, :width] @ CPU.adjoint(Vh)
             width = int(np.count_nonzero(values > noise * norms[level]))
         widths[level] = width
-    return Nesting(grading, V, widths, cond)
+    return Nesting(grading, V, widths, cond, null)
 
 
 class _SortIntoLevels(Fold[Triangles]):
