@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchls import Accumulator
 from sketchls._common import DType, Host, eager
-from sketchls._inputs import columns_of, flag, on_host, read_together, warn_if_reordered
+from sketchls._inputs import columns_of, flag, on_host, read_together
 from sketchls._inputs.labels import warn_if_unlike_columns
 from sketchls.stats import ridge_path
 
@@ -33,6 +33,7 @@ from sketchls._estimators.data import (
     read_samples,
     readable,
     readable_weights,
+    warn_of_row_labels,
 )
 from sketchls._estimators.prediction import predictions
 from sketchls._estimators.ridge import Model, fit_accumulated, fit_samples
@@ -106,8 +107,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         else:
             features = read_features(self, X, reset=False, paired=paired_X)
             fitted = predictions(features, self.coef_, self.intercept_)
-        for name, values in (("y", y), ("sample_weight", sample_weight)):
-            warn_if_reordered(X, values, ("X", name), fitted.shape[0])
+        warn_of_row_labels(X, y, sample_weight, fitted.shape[0])
         return float(r2_score(readable(y, "y"), on_host(fitted), sample_weight=readable_weights(sample_weight)))
 
     def _fit(self, samples: Samples, intercept: bool, seed: int) -> None:

@@ -69,9 +69,7 @@ def read_block(A: Any, b: Any, weights: Any) -> GivenBlock:
         )
     backend = operand.backend
     if weights is not None:
-        weights = operand.per_row(weights, "weights", ndims=(1,), may_move=True)
-        if backend.is_complex(weights.dtype):
-            operand.root_weights(weights)  # Which refuses them.
+        weights = operand.weights(weights)
     of_targets = columns_of(b)._replace(noise=None)  # Only that of A bears on the rank.
     may_rename = is_instance(b, "xarray", "DataArray")
     b = operand.per_row(b, "b", ndims=(1, 2), may_move=False)

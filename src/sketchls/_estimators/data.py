@@ -18,6 +18,7 @@ from sketchls._inputs import (
     Operand,
     as_array,
     columns_of,
+    has_labels,
     on_host,
     read_together,
     refuse_masked,
@@ -61,7 +62,7 @@ def read_samples(estimator: Any, X: Any, y: Any, weights: Any, *, reset: bool) -
         validate_data(estimator, X, None)  # raises, in the words that scikit-learn's tools look for
     targets = columns_of(y)
     paired_X, y, weights, _ = read_together(X, y, weights, name="X")
-    labelled = {"y": y, "sample_weight": weights}
+    given = X, y, weights
     features = read_features(estimator, X, reset=reset, paired=paired_X)
     # Labels are compared below, under the names that the caller knows.
     operand = replace(Operand.of(features, "X").strict(), labelled={})
@@ -82,10 +83,17 @@ def read_samples(estimator: Any, X: Any, y: Any, weights: Any, *, reset: bool) -
             y = operand.per_row(y, "y", ndims=(1,), may_move=False)[:, None]
     m = A.shape[0]
     weights = None if weights is None else _checked_weights(weights, m)
-    for name, values in labelled.items():
-        warn_if_reordered(X, values, ("X", name), m)
+    warn_of_row_labels(*given, m)
     (record_columns if reset else compare_columns)(estimator, targets, "y")
     return Samples(operand, y, Y, targets, not columns, weights)
+
+
+def warn_of_row_labels(X: Any, y: Any, weights: Any, m: int) -> None:
+    """Compare the labels of the m rows with those of the first input that has any, as `solve` does."""
+    inputs = {"X": X, "y": y, "sample_weight": weights}
+    labelled = [name for name, values in inputs.items() if has_labels(values)]
+    for name in labelled[1:]:
+        warn_if_reordered(inputs[labelled[0]], inputs[name], (labelled[0], name), m)
 
 
 def read_features(estimator: Any, X: Any, *, reset: bool, paired: Any = None) -> Any:

@@ -118,14 +118,19 @@ class Operand:
             return Mapped(array, PLAIN, name), shape
         return A.storage.beside(A.storage.place(array), name), shape
 
+    def weights(self, given: Any) -> Array:
+        """Return the weights as a real vector, whose values are not checked yet. Later inputs must share its labels."""
+        weights = self.per_row(given, "weights", ndims=(1,), may_move=True)
+        if has_labels(given):
+            self.labelled["weights"] = given
+        if self.backend.is_complex(weights.dtype):
+            raise TypeError("weights is complex. Pass real numbers that are zero or more.")
+        return weights
+
     def root_weights(self, weights: Any) -> tuple[Tall, float]:
         """Return the weights' square roots, divided by a power of two that brings them near 1; and that power."""
         A = self.matrix
-        w = self.per_row(weights, "weights", ndims=(1,), may_move=True)
-        if has_labels(weights):
-            self.labelled["weights"] = weights
-        if A.backend.is_complex(w.dtype):
-            raise TypeError("weights is complex. Pass real numbers that are zero or more.")
+        w = self.weights(weights)
         if not A.shape[0]:
             return A.storage.align(w, A.backend.real), 1.0
 
