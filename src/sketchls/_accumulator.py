@@ -98,7 +98,7 @@ class Accumulator:
         >>> total.solve().x, total.solve(ridge=2.0).x
         (array([2.]), array([1.]))
         """
-        return self._reduced(rcond).fit(ridge)[0]
+        return self._reduced(rcond).solve(ridge)
 
     @eager
     def reduce(self) -> tuple[Array, Array]:

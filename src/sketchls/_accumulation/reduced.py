@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from sketchls._accumulation.state import State
-from sketchls._common import Array, Host
+from sketchls._common import Array, Host, cached
 from sketchls._factor import Penalty
+from sketchls._factor.noise import hides_noise, without_noise_rows
 from sketchls._fit.fit import Fit, empty_fit
-from sketchls._fit.fitter import guarded
+from sketchls._fit.fitter import Fitter, guarded
 from sketchls._fit.intercept import equations_and_unknowns
 from sketchls._fit.report import report
-from sketchls._fit.tall import TallSystem
+from sketchls._fit.system import System
 from sketchls._inputs import Operand, RightHandSide, fraction
 from sketchls._iteration import Monitor
+from sketchls._matrices import Dense
 from sketchls._matrices.running import Triangle
 from sketchls._methods import HOUSEHOLDER
 from sketchls._solution import Solution
@@ -46,35 +48,65 @@ class Reduced:
 
     def right_hand_side(self, penalty: Penalty | None = None) -> RightHandSide:
         """Return z as a right-hand side whose results have the caller's type, shape and library."""
+        return self._right_hand_side(self.operand, self._triangle.z, penalty)
+
+    def _right_hand_side(self, operand: Operand, z: Array, penalty: Penalty | None) -> RightHandSide:
         xp = self.backend.xp
-        R = self.operand.matrix
+        R = operand.matrix
         others = [] if penalty is None else [penalty.root.dtype]
-        z = self._triangle.z
-        rhs = RightHandSide.of(z if self._targets.shape else z[:, 0], self.operand, R, False, *others)
+        rhs = RightHandSide.of(z if self._targets.shape else z[:, 0], operand, R, False, *others)
         dtype = xp.result_type(R.dtype, self._targets.type_in(self.backend))
         if self.backend.is_complex(rhs.dtype):
             dtype = xp.result_type(dtype, xp.complex64)
         return replace(rhs, dtype=dtype)
 
+    @cached
     def equations(self) -> tuple[Operand, Array]:
-        """Return R and z as the A and the matrix b of any entrance."""
-        return self.operand, self._triangle.z
-
-    def fit(self, ridge: Any, *, warn_of_rank: bool = True) -> tuple[Solution, Fit]:
-        """Return the solution for all the rows, and the fit behind it."""
+        """The A and the matrix b that any entrance can solve. They are R and z, unless R is wide."""
         R = self.operand.matrix
-        monitor = Monitor()
+        height, n = R.shape
+        if not 0 < height < n or self._rcond == 0:
+            return self.operand, self._triangle.z
+        with guarded(self.operand):
+            entries, z = without_noise_rows(R, self._triangle.z)
+        cleared = Dense(self.backend, entries, R.columns._replace(noise=None))
+        cleared.dtype = R.dtype
+        return replace(self.operand, matrix=cleared), z
+
+    def solve(self, ridge: Any, *, warn_of_rank: bool = True) -> Solution:
+        """Return the solution for all the rows. With fewer than columns, as a rule nothing of size n×n is made."""
         with guarded(self.operand):
             penalty = self.operand.penalty(ridge, 1.0)
-            rhs = self.right_hand_side(penalty)
+            operand, z = self.equations if penalty is None else (self.operand, self._triangle.z)
+            fitter = Fitter(operand, rcond=self._rcond)
             if self.is_empty:
-                fit = empty_fit(R, False, rhs, HOUSEHOLDER, monitor)
-            else:  # It is tall whatever the shape. A wide system would take a row of rounding for an equation.
-                fit = TallSystem(R, False, rcond=self._rcond).fit(rhs, HOUSEHOLDER, penalty, None, monitor)
-            fit = self._of_all_rows(fit, rhs, penalty)
-            if self.has_intercept and self._targets.width:
-                rhs = replace(rhs, shift=self.means[R.shape[1] :])
-            return report(fit, rhs, monitor, warn_of_rank=warn_of_rank), fit
+                system = None
+            elif penalty is None or hides_noise(penalty, operand.matrix):
+                system = fitter.system(penalty)
+            else:  # Only the tall system can weigh the ridge against the noise in each column.
+                system = fitter.tall
+            return self._solved(system, self._right_hand_side(operand, z, penalty), penalty, warn_of_rank)[0]
+
+    def fit(self, ridge: Any) -> tuple[Solution, Fit]:
+        """Return the same, and a fit that has the n×n factor of R whatever its shape."""
+        with guarded(self.operand):
+            penalty = self.operand.penalty(ridge, 1.0)
+            system = None if self.is_empty else Fitter(self.operand, rcond=self._rcond).tall
+            return self._solved(system, self.right_hand_side(penalty), penalty, warn_of_rank=True)
+
+    def _solved(
+        self, system: System | None, rhs: RightHandSide, penalty: Penalty | None, warn_of_rank: bool
+    ) -> tuple[Solution, Fit]:
+        R = self.operand.matrix
+        monitor = Monitor()
+        if system is None:
+            fit = empty_fit(R, False, rhs, HOUSEHOLDER, monitor)
+        else:
+            fit = system.fit(rhs, HOUSEHOLDER, penalty, None, monitor)
+        fit = self._of_all_rows(fit, rhs, penalty)
+        if self.has_intercept and self._targets.width:
+            rhs = replace(rhs, shift=self.means[R.shape[1] :])
+        return report(fit, rhs, monitor, warn_of_rank=warn_of_rank), fit
 
     def _of_all_rows(self, fit: Fit, rhs: RightHandSide, penalty: Penalty | None) -> Fit:
         """Return the fit of the rows, given that of the triangle. Its intercept is still without the mean of b."""

@@ -74,16 +74,15 @@ def fit_accumulated(total: Accumulator, alphas: Host, *, positive: bool) -> Mode
     """Return the fit of all the rows that an accumulator has seen."""
     problem = reduced(total)
     least = alphas.min()
-    solution, _ = problem.fit(least, warn_of_rank=False)
-    fit = Model.of(solution)
+    fit = Model.of(problem.solve(least, warn_of_rank=False))
     means = problem.means if problem.has_intercept else np.zeros_like(problem.means)
     if (alphas > least).any() and not problem.is_empty:
-        x, _, _ = ridge_by_target(*problem.equations(), alphas, intercept=False)
+        x, _, _ = ridge_by_target(*problem.equations, alphas, intercept=False)
         larger = np.flatnonzero(alphas > least)
         fit = _with_targets(fit, larger, on_host(x)[:, larger], means)
     if not (positive and (fit.x < 0).any()):
         return fit
-    R, z = problem.equations()
+    R, z = problem.equations
     return _constrained(fit, _Centred(_dense_on_host(R.matrix), on_host(z), means), alphas)
 
 
