@@ -1,6 +1,9 @@
-"""The README's picture: speed beside accuracy."""
+"""The manual's pictures: speed beside accuracy, and speed by shape."""
+
+from itertools import product
 
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 BARS = {
@@ -10,6 +13,7 @@ BARS = {
     "numpy.linalg.lstsq": ("numpy.linalg.lstsq", "#c9c9c9"),
 }
 LABELS = {"fmt": "%.1f", "fontsize": 8, "padding": 2}
+FEW_ENTRIES = 10_000
 DIGITS = 16  # Double precision holds no more.
 
 
@@ -35,3 +39,39 @@ def draw(results, baseline, path):
         axes.margins(x=0.08)
     figure.legend(loc="outside lower center", ncols=len(solvers), frameon=False)
     figure.savefig(path)
+
+
+def draw_shapes(results, path):
+    """Draw our time over NumPy's for each shape, in a panel for each condition number and count of targets."""
+    conds, targets, rows, columns = (sorted({result[key] for result in results}) for key in ("cond", "k", "m", "n"))
+    figure = Figure(figsize=(10, 8.6), dpi=100, layout="constrained")
+    panels = figure.subplots(len(targets), len(conds), sharex=True, sharey=True, squeeze=False)
+    for (k, cond), axes in zip(product(targets, conds), panels.flat, strict=True):
+        ratios = np.full((len(rows), len(columns)), np.nan)
+        for result in results:
+            if (result["k"], result["cond"]) == (k, cond):
+                i, j = rows.index(result["m"]), columns.index(result["n"])
+                ratios[i, j] = ratio = result["ours"] / result["numpy"]
+                colour = "white" if abs(np.log10(ratio)) > 0.65 else "black"
+                text = f"{ratio:.2f}" if ratio < 0.095 else f"{ratio:.1f}"
+                axes.text(j, i, text, ha="center", va="center", fontsize=8, color=colour)
+        image = axes.imshow(ratios, cmap="RdBu_r", norm=LogNorm(0.1, 10), aspect="auto")
+        _outline_small(axes, rows, columns)
+        axes.set_title(f"κ = {cond:.0e}".replace("e+0", "e").replace("1e1", "10") + f", {k:,} target" + "s" * (k > 1))
+        axes.set_xticks(range(len(columns)), [f"{n:,}" for n in columns], fontsize=8, rotation=45)
+        axes.set_yticks(range(len(rows)), [f"{m:,}" for m in rows], fontsize=8)
+        axes.spines[:].set_visible(False)
+        axes.tick_params(length=0)
+    figure.supxlabel("Columns")
+    figure.supylabel("Rows")
+    bar = figure.colorbar(image, ax=panels, shrink=0.5, label="Our time over NumPy's")
+    bar.set_ticks([0.1, 0.3, 1, 3, 10], labels=["0.1", "0.3", "1", "3", "10"])
+    figure.savefig(path)
+
+
+def _outline_small(axes, rows, columns):
+    """Draw the staircase above which a matrix has few entries."""
+    counts = [sum(m * n < FEW_ENTRIES for n in columns) for m in rows]
+    steps = [(count - 0.5, i + side) for i, count in enumerate(counts) if count for side in (-0.5, 0.5)]
+    if steps:
+        axes.plot(*zip(*steps, (-0.5, steps[-1][1]), strict=True), color="black", linewidth=1.2)

@@ -1,7 +1,7 @@
 """The dense benchmark: sketchls beside its peers, in one run.
 
     python benchmarks/dense.py                       # everything; about 17 GB of memory
-    python benchmarks/dense.py --only shapes passes  # some parts
+    python benchmarks/dense.py --only growth passes  # some parts
     python benchmarks/dense.py --scale 0.1           # a tenth of the rows
     python benchmarks/dense.py --device cuda
 
@@ -15,7 +15,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
@@ -211,44 +210,6 @@ def growth(scale):
     table(["from", "time ×", "extra memory ×"], rows)
 
 
-def shapes(scale):
-    rows = []
-    for m, n in [
-        (50, 3),
-        (50, 50),
-        (200, 100),
-        (300, 300),
-        (1000, 10),
-        (1000, 100),
-        (1000, 1000),
-        (3000, 1000),
-        (10_000, 3),
-        (10_000, 30),
-        (10_000, 300),
-        (100_000, 1),
-        (100_000, 10),
-        (1_000_000, 3),
-        (30, 1000),
-        (100, 20_000),
-    ]:
-        row = [f"{m:,}×{n:,}"]
-        for cond in (10, 1e9):
-            A = random_problem(max(m, n) + 1, min(m, n), cond=cond).A[1:]
-            A, b = A if m >= n else A.T.copy(), np.random.default_rng(0).standard_normal(m)
-            mine, theirs = (_warm_time(partial(SOLVERS[name], A, b)) for name in ("auto", NUMPY))
-            row += [f"{1e3 * mine:.2f}", f"{1e3 * theirs:.2f}"]
-        rows.append(row)
-    print("\n## Small and square problems: milliseconds\n")
-    table(["shape", "κ = 10: auto", "NumPy", "κ = 1e9: auto", "NumPy"], rows)
-
-
-def _warm_time(function):
-    """The best of consecutive calls, for about a third of a second."""
-    settle()
-    times = timeit.repeat(function, number=1, repeat=2)
-    return min(times + timeit.repeat(function, number=1, repeat=int(0.3 / min(times))))
-
-
 def start_up(scale):
     script = "import numpy, sketchls; A = numpy.random.rand({}, 100); sketchls.solve(A, A[:, 0] ** 2)"
     with tempfile.TemporaryDirectory() as cache:
@@ -270,7 +231,7 @@ def start_up(scale):
 
 
 def main():
-    parts = {"passes": passes, "growth": growth, "shapes": shapes, "start-up": start_up}
+    parts = {"passes": passes, "growth": growth, "start-up": start_up}
     names = [*problems(1), *parts]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
