@@ -5,7 +5,9 @@ BLAS's chains are thousands long. Here a few rows are added in the ordinary way,
 with next to no error. Everything is written against the Array API.
 """
 
+import operator
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any
 
 from sketchls._common import Array, split
@@ -13,6 +15,7 @@ from sketchls._common import Array, split
 _SHORT_CHAIN = 16  # With chains of this many rows, a corrected x is about twice as close to the truth as QR's.
 _LONG_CHAIN = 32  # This is about as close as QR, and matrix products of less depth run at a fraction of their speed.
 _FEW_VECTORS = 8  # Up to this many, the products are bound by memory, and the short chain costs little.
+_CHAINS_IN_TURN = 8  # Adding so many short sums one after another rounds about as much as the halvings do.
 _HALVINGS = 3  # Each adds as much rounding as two more rows in a chain would, and halves the work that remains.
 
 
@@ -65,6 +68,11 @@ def _short_sums(xp: Any, R: Array, A: Array, most_elements: int) -> Iterator[Arr
     chain = _SHORT_CHAIN if k <= _FEW_VECTORS else _LONG_CHAIN
     whole = m - m % chain
     chains_in_stack = max(1, most_elements // max(k * n, 1))
+    if m and k > _FEW_VECTORS and chains_in_stack < _CHAINS_IN_TURN:  # A stack would be too short to halve.
+        for rows in split(m, chain * _CHAINS_IN_TURN):
+            products = (R[part, :].T @ A[part, :] for part in split(rows.stop, chain, rows.start))
+            yield reduce(operator.iadd, products)[None, ...]
+        return
     for rows in split(whole, chain * chains_in_stack):
         count = (rows.stop - rows.start) // chain
         left = xp.reshape(R[rows, :], (count, chain, k))

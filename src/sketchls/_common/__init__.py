@@ -1,6 +1,6 @@
 """Errors, types and small tools."""
 
-from sketchls._common.blocks import add_pairs, split, tree_reduce
+from sketchls._common.blocks import add_pairs, split, split_evenly, tree_reduce
 from sketchls._common.cached import cached
 from sketchls._common.eager import eager
 from sketchls._common.errors import (

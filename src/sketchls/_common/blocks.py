@@ -12,6 +12,12 @@ def split(m: int, height: int, start: int = 0) -> list[slice]:
     return [slice(top, min(top + height, m)) for top in range(start, m, max(height, 1))]
 
 
+def split_evenly(m: int, most: int) -> list[slice]:
+    """Return m rows in equal blocks of at most this height. Their number is a power of two, which threads can share."""
+    count = 1 << ((m - 1) // most).bit_length()
+    return split(m, -(-m // count))
+
+
 def tree_reduce(combine: Callable[[T, T], T], items: Iterable[T]) -> T:
     """Combine items in order, as they arrive. Rounding and memory grow with the logarithm of their number."""
     pending: list[T] = []

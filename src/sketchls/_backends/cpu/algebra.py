@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.linalg.lapack import dgesdd, zgesdd
 
-from sketchls._backends.cpu import householder, machine, rates, triangles, workers
+from sketchls._backends.cpu import exact, householder, machine, rates, triangles, workers
 from sketchls._backends.device import Rates, T
+from sketchls._backends.exact import ExactGradient
 from sketchls._backends.portable import Backend
 from sketchls._common import DType, Host
 
@@ -21,8 +22,13 @@ _COMPLEX = np.dtype(np.complex128)
 _TINY_WORK = 2**19  # Below this much work BLAS starts no threads, and holding it would only cost time.
 _ROW_WORK = 16  # Reading an entry counts as so many products.
 _SERIAL_ORDER = 2048  # Beyond this order the solver's own n×n work needs BLAS's threads, and they are not held.
-_SHARED_ENTRIES = 2**20  # The blocks of a smaller matrix are not worth starting threads for.
+_SHARED_ENTRIES = 2**20  # The blocks of a smaller matrix are not worth starting threads for,
+_SHARED_PRODUCTS = 2**24  # unless its Gram matrix has this many products.
+_SHARED_STEP_ENTRIES = 2**18  # The caller starts on those at once, so a second thread is soon of use.
 _FEW_ENTRIES = 4096  # With fewer, strided dot products are quicker than `einsum` is to set up.
+_LARGE_RESULT = 16  # columns, and targets
+_ROWS_FOR_LARGE_RESULT = 256
+_FEW_COLUMNS = 64  # Python looks at so many numbers sooner than NumPy does.
 _SAFE_NORM = 1e140  # Within this factor of 1, a norm has lost nothing to squares that overflow or underflow.
 SYRK_LIMIT = 8192
 """The most columns for OpenBLAS 0.3.30's threaded syrk, which crashes at order 20,000."""
@@ -41,7 +47,7 @@ class CpuAlgebra(Backend):
         order = min(shape)
         self._is_tiny = entries * (order + _ROW_WORK) <= _TINY_WORK
         self._holds_blas = not self._is_tiny and order <= _SERIAL_ORDER
-        self._shares_blocks = self._holds_blas and entries > _SHARED_ENTRIES
+        self._shares_blocks = self._holds_blas and (entries > _SHARED_ENTRIES or entries * order > _SHARED_PRODUCTS)
 
     @property
     def threads(self) -> int:
@@ -75,6 +81,10 @@ class CpuAlgebra(Backend):
         if self._shares_blocks:
             return workers.parallel_map(function, spans, self.threads)
         return map(function, spans)
+
+    def _threads_for(self, A: Host, B: Host) -> int:
+        """Return how many threads may share the few long steps of a QR or an exact gradient."""
+        return self.threads if self._holds_blas and A.size + B.size > _SHARED_STEP_ENTRIES else 1
 
     def free_memory(self) -> int | None:
         return machine.free_memory()
@@ -111,6 +121,18 @@ class CpuAlgebra(Backend):
     def all_finite(self, x: Host) -> bool:
         return bool(np.isfinite(x).all())
 
+    # Passes
+
+    def _sum_spans(self, A: Host, k: int, at_least: int = 1) -> list[slice]:
+        """With many columns and many targets, a short block would not repay adding its n×k result to the others."""
+        is_result_large = min(A.shape[1], k) > _LARGE_RESULT
+        return super()._sum_spans(A, k, max(at_least, _ROWS_FOR_LARGE_RESULT if is_result_large else 1))
+
+    def exact_gradient(self, A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
+        if self.is_complex(X.dtype):
+            return super().exact_gradient(A, s, X, B)
+        return exact.gradient(A, s, X, B, self._threads_for(A, B))
+
     # Small dense algebra
 
     def conj(self, x: Host) -> Host:
@@ -129,7 +151,8 @@ class CpuAlgebra(Backend):
 
     def safe_norms(self, M: Host) -> Any:
         norms = self.norms(M)
-        if all(1 / _SAFE_NORM < norm < _SAFE_NORM for norm in norms.tolist()):
+        ends = norms if len(norms) < _FEW_COLUMNS else np.array([norms.min(), norms.max()])
+        if all(1 / _SAFE_NORM < norm < _SAFE_NORM for norm in ends.tolist()):
             return norms
         return super().safe_norms(M)
 
@@ -145,7 +168,7 @@ class CpuAlgebra(Backend):
         return self.triangle_of(M, M[:, :0])
 
     def triangle_of(self, M: Host, B: Host) -> Host:
-        return householder.factor(M, B)
+        return householder.factor(M, B, self._threads_for(M, B))
 
     def merge_triangles(self, upper: Host, lower: Host, n: int) -> Any:
         if len(upper) < n or len(lower) < n:

@@ -21,6 +21,8 @@ SMALL = 2**18
 PATIENCE = 1.0
 """A problem that `numpy.linalg.lstsq` would finish in these seconds goes to BLAS too, and waits for no compiler."""
 _COST_OF_EXACT_SUMS = 8  # In NumPy they take as long as this many ordinary gradients.
+_MANY_VECTORS = 32  # With more, six of BLAS's products make exact sums sooner than the kernel does.
+_MANY_TARGETS = 2  # With this many for each column, forming Q costs less than the work on them that it saves.
 _FREE_VECTORS = 2  # With so few, a whole gradient takes no longer than reading A, and so serves for a residual.
 
 # The seconds that `numpy.linalg.lstsq` takes for each unit of mn, mn² and n³
@@ -30,7 +32,7 @@ _LSTSQ_SVD = 2e-10
 
 
 class CpuBackend(CpuAlgebra):
-    gram_rows = 4096  # BLAS is slow on the short columns of a column-major block.
+    gram_rows = 1024  # BLAS is slow on the short columns of a column-major block.
 
     def __init__(self, threads: int | None = None, shape: tuple[int, int] = (0, 0)) -> None:
         """The arrays at hand are parts of a problem of this `shape`. By default `threads` follows BLAS's limit."""
@@ -52,12 +54,17 @@ class CpuBackend(CpuAlgebra):
             return super().gram(M)
         return self.normal_equations(M, None, M[:, :0])[0]
 
+    def reflects(self, n: int, k: int) -> bool:
+        return k > _MANY_TARGETS * n or (householder.is_narrow(n, k) and not self._is_large)
+
     def triangle_of(self, M: Host, B: Host) -> Host:
         if M.size <= householder.LARGE or not self._compiles(M, passes=M.shape[1]):
-            return householder.factor(M, B)
+            return super().triangle_of(M, B)
         from sketchls._backends.cpu import compiled
 
-        return householder.factor(M, B, compiled.call_flushing if compiled.should_flush(M, None) else None)
+        if not compiled.should_flush(M, None):
+            return super().triangle_of(M, B)
+        return householder.factor(M, B, self._threads_for(M, B), compiled.call_flushing)
 
     def residual(self, A: Host, s: Host | None, X: Host, B: Host | None) -> Any:
         if not self._compiles(A) or X.shape[1] > _FREE_VECTORS:
@@ -72,7 +79,8 @@ class CpuBackend(CpuAlgebra):
         return compiled.gradient(A, s, X, B, None, self.threads)
 
     def exact_gradient(self, A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
-        if not self._compiles(A, passes=_COST_OF_EXACT_SUMS * X.shape[1]):
+        suits_products = X.shape[1] > _MANY_VECTORS and not self.is_complex(X.dtype)
+        if suits_products or not self._compiles(A, passes=_COST_OF_EXACT_SUMS * X.shape[1]):
             return super().exact_gradient(A, s, X, B)
         from sketchls._backends.cpu import compiled
 

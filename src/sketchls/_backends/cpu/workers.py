@@ -20,10 +20,12 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from sketchls._backends.cpu import blas_threads, machine
-from sketchls._common import Host
+from sketchls._common import Host, split
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_TASKS_IN_TURN = 8  # for each thread. All their results are held at once.
 
 _Reply: TypeAlias = SimpleQueue[tuple[Any, BaseException | None]]
 """Receives what a task returned, and what it raised."""
@@ -201,6 +203,19 @@ def run_all(function: Callable[[T], None], tasks: Sequence[T], threads: int) -> 
             function(task)
 
     _on_each_thread(work, min(threads, len(tasks)), stop=waiting.clear)
+
+
+def map_in_turns(function: Callable[[T], U], tasks: Sequence[T], threads: int) -> Iterator[U]:
+    """Yield what `parallel_map` does. The caller works too, so a few short tasks wait for no thread to start."""
+    results: dict[int, U] = {}
+
+    def work(index: int) -> None:
+        results[index] = function(tasks[index])
+
+    for turn in split(len(tasks), _TASKS_IN_TURN * threads):
+        indices = range(len(tasks))[turn]
+        run_all(work, indices, threads)
+        yield from map(results.pop, indices)
 
 
 def share_chunks(claim_some: Callable[[Host, int], None], chunks: int, threads: int) -> None:
