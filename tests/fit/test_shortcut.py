@@ -39,7 +39,13 @@ def agrees_or_declines(A, b, **options):
         quick = solve_small(A, b, **options)
     if quick is None:
         return False
-    usual = ordinary(A, b, **options)
+    try:
+        usual = ordinary(A, b, **options)
+    except sketchls.RankWarning as warning:  # Its own x of least norm did not fit, but a QR's may.
+        if "would fit worse" not in str(warning):
+            raise
+        assert_fits(A, b, quick.x)
+        return True
     assert (quick.rank, quick.converged, quick.sketch_size) == (usual.rank, usual.converged, max(A.shape))
     assert quick.cond == pytest.approx(usual.cond, rel=0.5)
     for name in ("x", "intercept", "residual_norm", "backward_error"):
@@ -205,7 +211,8 @@ def test_it_never_accepts_what_the_ordinary_way_repairs(dtype, rng):
 
 
 def test_panels_of_targets_each_reach_their_own_accuracy(rng, monkeypatch):
-    monkeypatch.setattr(shortcut, "_PANEL_ENTRIES", 1)
+    monkeypatch.setattr(shortcut, "_PANEL_ENTRIES", 900)
+    monkeypatch.setattr(shortcut, "_LEAST_PANEL", 1)
     A = np.vander(np.linspace(0, 1, 90), 9)
     B = (
         A @ rng.standard_normal((9, 150)) + rng.standard_normal((90, 150)) * np.geomspace(1e-12, 1, 150)

@@ -5,52 +5,40 @@ warn of nothing. It declines whatever is in doubt, and so never raises or warns.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._backends.cpu.algebra import CpuAlgebra
-from sketchls._common import DType, Host, acceptance, split
-from sketchls._factor.cutoff import is_clear_of_cutoff
-from sketchls._factor.spectrum import extremes
-from sketchls._fit.small_qr import ManyTargets, OneTarget, SmallQR, TallQR, WideQR, norms
-from sketchls._matrices.centres import DWARFS
+from sketchls._backends.cpu.householder import copy_to_columns
+from sketchls._common import DType, Host, acceptance, split_evenly
+from sketchls._fit.small_checks import Declined, check_least_norm_fits, check_rows_are_even, check_targets, checked_cond
+from sketchls._fit.small_qr import DOUBLE_ROUNDOFF, ByBlocks, ManyTargets, OneTarget, Results, SmallQR, WideQR, norms
 from sketchls._methods import HOUSEHOLDER
 from sketchls._routes.householder import FEW_ENTRIES
 from sketchls._solution import Solution
 
-MOST_WORK = 2**24
-"""The products in the QR. With more, the ordinary way's threads and quicker routes repay what it takes to start."""
-_WORK_OF_READING = 25  # An entry costs as much as this many products.
-_TINY = 2**14  # entries
-_PANEL_ENTRIES = 2**16  # of b. The targets are solved a panel at a time, which stays in the cache.
-_LEAST_PANEL = 32  # targets. Fewer would make poor use of the rows of b, and of a matrix product.
-_MOST_PANEL_ENTRIES = 2**17
-_MOST_CORRECTIONS = 2
-_SAFE_HEIGHT = 2**13  # On constant columns, the rounding of a taller QR may grow in proportion to its rows.
-_MOST_COSINE = DWARFS / math.hypot(1, DWARFS)  # Nearer the ones than this, a column's mean dwarfs its spread.
+MOST_WORK = 2**25
+"""The products in the QR. With more, the ordinary way's quicker routes repay what it takes to start."""
+_WORK_OF_ENTRY = 22  # Copying and reading an entry costs as much as this many products.
+_WORK_OF_WIDE_ENTRY = 5  # It counts for less in a wide matrix, which the ordinary way reads many times.
+_GRAM_PRODUCTS = 2**22  # With more in a Gram matrix, the ordinary way is the quicker wherever that matrix serves.
+_SAMPLE_ROWS_PER_COLUMN = 3
+_LEAST_PIVOT = 1e-5  # With no smaller one in the factor of a sample, for unit columns, a Gram matrix should serve.
+_TINY = 2**14  # For so few entries BLAS starts no threads worth holding.
 
-# Rows count as even if a sample shows nothing within a wide margin of what the search for heavy rows looks for.
-_SAMPLE = 128
-_LIGHT = 1e-3  # of a column's root mean square
-_MOST_LIGHT_ROWS = 0.05
+_PANEL_ENTRIES = 2**18  # of b. The targets are solved a panel at a time, which stays in the cache.
+_WIDEST_PANEL = 2**15  # divided by m, for a wide A. Its x is the larger array, and joining panels copies that.
+_LEAST_PANEL = 64  # targets. Fewer would make poor use of the rows of b, and of a matrix product.
+_MOST_ERROR = 2 * acceptance.GOAL  # Among many targets, rounding holds a few just above the goal.
 
 _DOUBLE = np.dtype(np.float64)
 _SINGLE = np.dtype(np.float32)
 _RESULT_TYPES = {_SINGLE: _SINGLE} | {np.dtype(code): _DOUBLE for code in "d?" + np.typecodes["AllInteger"]}
-_DOUBLE_ROUNDOFF = 2.0**-53
 _SINGLE_ROUNDOFF = 2.0**-24
 _NUMBERS = (float, int, np.float64)
 _LARGEST_RIDGE = 1e300  # A larger whole number may be no float.
-
-
-class _Declined(Exception):
-    """The problem is one for the ordinary way."""
-
-
-_Results: TypeAlias = tuple[Host, Any, Any, list[Any]]
-"""The unknowns, the residual norm, the forward error, and the backward error of each iterate."""
 
 
 def solve_small(
@@ -67,19 +55,18 @@ def solve_small(
         return None
 
     k = b.size // m
-    long, short = (m, n) if m > n else (n, m)
-    if m * n * (short + _WORK_OF_READING) > MOST_WORK:
-        return None
-    if k > 1 and long * min(k, _LEAST_PANEL) > _MOST_PANEL_ENTRIES:
-        return None
+    is_bare = k == 1 and dtype is _DOUBLE and not ridge and weights is None
     try:
-        # BLAS starts no threads for so little, and only NumPy's arithmetic could warn.
-        if b.ndim == 1 and n <= m and m * n <= _TINY and dtype is _DOUBLE and weights is None:
-            return _solution(CPU, A, b, dtype, int(intercept), ridge, weights, rcond)
-        backend = CpuAlgebra(None, (long, short + k - 1))
+        if is_bare and n <= m and m * n <= min(_TINY, MOST_WORK):  # This takes no arithmetic that NumPy could warn of.
+            return _solution(CPU, A, b, dtype, intercept, ridge, weights, rcond)
+        if not _is_small(m, n, k, is_bare):
+            return None
+        backend = CpuAlgebra(None, (max(m, n), min(m, n) + k - 1))
         with backend.context():
-            return _solution(backend, A, b, dtype, int(intercept), ridge, weights, rcond)
-    except _Declined:
+            if k == 1 and _suits_gram(backend, A if m > n else A.T):
+                return None
+            return _solution(backend, A, b, dtype, intercept, ridge, weights, rcond)
+    except Declined:
         return None
 
 
@@ -91,10 +78,31 @@ def _are_plain_options(m: int, n: int, intercept: Any, ridge: Any, weights: Any,
         return False
     if m < n + intercept:
         return not intercept and not ridge and weights is None
-    if weights is None:
-        return True
-    is_plain = type(weights) is np.ndarray and weights.shape == (m,) and weights.dtype in _RESULT_TYPES
-    return is_plain and m * n <= FEW_ENTRIES  # An exact gradient would need the rows apart from their weights.
+    return weights is None or (type(weights) is np.ndarray and weights.shape == (m,) and weights.dtype in _RESULT_TYPES)
+
+
+def _is_small(m: int, n: int, k: int, is_bare: bool) -> bool:
+    """Return whether the short cut is the quicker way. A bare problem is one that `ByBlocks` takes."""
+    if m < n:
+        # With a target for each row, Q is no larger than x, and takes no longer to make.
+        work = m if k >= m else m * n * (m + _WORK_OF_WIDE_ENTRY)
+        return work <= MOST_WORK
+    if m * n * (n + _WORK_OF_ENTRY) > MOST_WORK:
+        return False
+    if m * n > FEW_ENTRIES:
+        return is_bare
+    return m * min(k, _LEAST_PANEL) <= _PANEL_ENTRIES
+
+
+def _suits_gram(backend: CpuAlgebra, T: Host) -> bool:
+    """Return whether T is large and tall, and a sample of its rows is well conditioned. Only speed depends on it."""
+    height, n = T.shape
+    step = height // (_SAMPLE_ROWS_PER_COLUMN * n)
+    if step < 2 or height * n * n <= _GRAM_PRODUCTS:
+        return False
+    G = backend.gram(np.array(T[::step], _DOUBLE))
+    R = backend.cholesky(G)
+    return R is not None and bool(np.all(R.diagonal() > _LEAST_PIVOT * np.sqrt(G.diagonal())))
 
 
 def _solution(
@@ -102,45 +110,59 @@ def _solution(
     A: Host,
     b: Host,
     dtype: DType,
-    lead: int,
+    has_intercept: bool,
     ridge: float,
     weights: Host | None,
     rcond: float | None,
 ) -> Solution[Host]:
-    """Return the solution, or raise `_Declined`. `lead` is 1 if there is an intercept."""
+    """Return the solution, or raise `Declined`."""
     m, n = A.shape
-    u = _DOUBLE_ROUNDOFF if dtype is _DOUBLE else _SINGLE_ROUNDOFF
+    u = DOUBLE_ROUNDOFF if dtype is _DOUBLE else _SINGLE_ROUNDOFF
+    lead = 1 if has_intercept else 0
     is_vector = b.ndim == 1
+    if not is_vector and b.size == m:
+        b = b[:, 0]
     roots = None if weights is None else np.sqrt(weights, dtype=_DOUBLE)
+
     qr: SmallQR
     if m < n:
-        qr = WideQR(np.asfortranarray(A.T, _DOUBLE), u, 0)
+        qr = WideQR(np.asfortranarray(A.T, _DOUBLE), u, lead)
+    elif m * n > FEW_ENTRIES:
+        qr = ByBlocks(_stacked(A, lead, ridge, roots) if lead else A, u, lead, np.asarray(b, _DOUBLE), backend)
     else:
-        qr = (OneTarget if is_vector else ManyTargets)(_stacked(A, lead, ridge, roots), u, lead)
-    cond = _cond(backend, qr, roots, rcond)
+        T = _stacked(A, lead, ridge, roots) if lead or ridge or roots is not None else np.asfortranarray(A, _DOUBLE)
+        qr = OneTarget(T, u, lead) if b.ndim == 1 else ManyTargets(T, u, lead)
+    cond = checked_cond(qr, len(qr.T) if roots is None else roots.dot(roots), rcond)
     if ridge and cond > u**-acceptance.WEAK_POWER:
-        raise _Declined
+        raise Declined
     is_weak = cond > acceptance.tolerated_loss(u)
     if is_weak:
-        _check_rows_are_even(qr)
+        check_rows_are_even(qr)
 
-    results = _fitted(backend, qr, b, roots) if is_vector else _fitted_by_panels(backend, qr, b, roots)
-    unknowns, residual_norm, forward_error, history = results
+    top = lead + n if ridge else 0
+    results = _fitted(qr, b, roots, top) if b.ndim == 1 else _by_panels(backend, qr, b, roots, top)
+    x, r_norm, forward_error, history = results
     if qr.may_hide_x and not is_weak:
-        _check_rows_are_even(qr)
+        check_rows_are_even(qr)
+    if m < n and not rcond:
+        check_least_norm_fits(qr, b, x, r_norm)
 
-    x = unknowns if dtype is _DOUBLE else unknowns.astype(dtype)
-    intercept: Any = 0.0 if is_vector else np.zeros(b.shape[1], dtype)
-    if lead:
-        intercept = x.item(0) if is_vector else x[0]
-        x = x[1:]
+    if dtype is _SINGLE:
+        x = x.astype(dtype)
+    intercept: Any
+    if is_vector:
+        intercept = x.item(0) if lead else 0.0
+    else:
+        x = x.reshape(lead + n, -1)
+        r_norm, forward_error, *history = np.atleast_1d(r_norm, forward_error, *history)
+        intercept = x[0] if lead else np.zeros(len(r_norm), dtype)
     solution: Solution[Host] = object.__new__(Solution)  # A frozen class's own constructor is slow enough to be felt.
     vars(solution).update(
-        x=x,
-        residual_norm=residual_norm,
+        x=x[1:] if lead else x,
+        residual_norm=r_norm,
         backward_error=history[-1],
         cond=cond,
-        rank=min(m, n),
+        rank=len(qr.lengths) - lead,
         converged=True,
         iterations=len(history) - 1,
         method=HOUSEHOLDER.name,
@@ -154,59 +176,43 @@ def _solution(
 
 def _stacked(A: Host, lead: int, ridge: float, roots: Host | None) -> Host:
     """Return [1 A] with its rows weighted, below the square root of the ridge; column-major, in double precision."""
-    if not lead and not ridge and roots is None:
-        return np.asfortranarray(A, _DOUBLE)
     m, n = A.shape
     top = lead + n if ridge else 0  # On top, even a heavy ridge costs the other rows no digits.
-    T = np.zeros((top + m, lead + n), order="F")
+    T = np.empty((top + m, lead + n), order="F")
     T[top:, :lead] = 1
-    T[top:, lead:] = A
+    copy_to_columns(A, T[top:, lead:])
     if roots is not None:
         T[top:] *= roots[:, None]
     if ridge:
-        np.fill_diagonal(T[lead:top, lead:], math.sqrt(ridge))
+        T[:top] = np.diag([0] * lead + [math.sqrt(ridge)] * n)
     return T
 
 
-def _cond(backend: CpuAlgebra, qr: SmallQR, roots: Host | None, rcond: float | None) -> float:
-    """Return the condition number for unit columns, if every column and every direction is surely to be kept."""
-    u = qr.u
-    height = len(qr.T)
-    lengths = qr.lengths
-    # A column whose entries are below √u may be rounding error. The weights are known only to a power of two.
-    least_length = 2 * math.sqrt(u * (height if roots is None else roots.dot(roots)))
-    if not (u * u < least_length < min(lengths) and sum(lengths) < u**-2):
-        raise _Declined
+def _fitted(qr: SmallQR, b: Host, roots: Host | None, top: int) -> Results:
+    """Return the results for some targets, each of which has a certificate. The `top` rows of T are a ridge's."""
+    B = np.ascontiguousarray(b, _DOUBLE)
+    if roots is not None:
+        B = (B.T * roots).T
+    if top:
+        B = np.concatenate([np.zeros((top, *b.shape[1:])), B])
+    b_norm = norms(B)
+    check_targets(qr, B, b_norm)
 
-    largest, smallest = extremes(backend, qr.unit_R)
-    working_u = _DOUBLE_ROUNDOFF * max(height / _SAFE_HEIGHT, 1)
-    if not largest < acceptance.full_rank_limit(u, working_u) * smallest:
-        raise _Declined
-    if rcond and not is_clear_of_cutoff(rcond, largest, smallest, np.array(lengths)):
-        raise _Declined
-    if qr.lead and abs(qr.unit_R[0, 1:]).max() > _MOST_COSINE:
-        raise _Declined
-    return largest / smallest
+    X, r_norm, forward_error, history = qr.fit(B, b_norm)
+    backward, forward = (history[-1], forward_error) if b.ndim == 1 else (history[-1].max(), forward_error.max())
+    if not (backward <= _MOST_ERROR * qr.u and qr.u * forward < 1):  # Beyond the second, x has all but vanished.
+        raise Declined
+    if top:
+        r_norm = norms(B[top:] - qr.T[top:].dot(X))
+    return X, r_norm, forward_error, history
 
 
-def _check_rows_are_even(qr: SmallQR) -> None:
-    """Decline if some of the rows, or most of the entries in some column, are far lighter than the rest."""
-    height = len(qr.T)
-    sample = abs(qr.T[:: max(height // _SAMPLE, 1)])
-    is_heavy = sample > _LIGHT / math.sqrt(height) * np.array(qr.lengths)
-    if is_heavy.size - np.count_nonzero(is_heavy) <= _MOST_LIGHT_ROWS * len(sample):
-        return
-    is_present = sample > 0
-    heavy_rows = np.count_nonzero(is_heavy.any(axis=1))
-    if heavy_rows < (1 - _MOST_LIGHT_ROWS) * np.count_nonzero(is_present.any(axis=1)):
-        raise _Declined
-    if (2 * is_heavy.sum(axis=0) < is_present.sum(axis=0)).any():
-        raise _Declined
-
-
-def _fitted_by_panels(backend: CpuAlgebra, qr: SmallQR, b: Host, roots: Host | None) -> _Results:
-    spans = split(b.shape[1], max(_PANEL_ENTRIES // len(qr.T), _LEAST_PANEL))
-    panels = list(backend.map(lambda span: _fitted(backend, qr, b[:, span], roots), spans))
+def _by_panels(backend: CpuAlgebra, qr: SmallQR, b: Host, roots: Host | None, top: int) -> Results:
+    """Return the same for any number of targets."""
+    m, k = b.shape
+    entries = _WIDEST_PANEL if isinstance(qr, WideQR) else _PANEL_ENTRIES
+    spans = split_evenly(k, max(entries // m, 2 * _LEAST_PANEL))
+    panels = list(backend.map(lambda span: _fitted(qr, b[:, span], roots, top), spans))
     if len(panels) == 1:
         return panels[0]
     unknowns, residual_norms, forward_errors, histories = zip(*panels, strict=True)
@@ -214,46 +220,3 @@ def _fitted_by_panels(backend: CpuAlgebra, qr: SmallQR, b: Host, roots: Host | N
     steps = range(max(map(len, histories)))
     history = [np.concatenate([own[min(step, len(own) - 1)] for own in histories]) for step in steps]
     return np.hstack(unknowns), np.concatenate(residual_norms), np.concatenate(forward_errors), history
-
-
-def _fitted(backend: CpuAlgebra, qr: SmallQR, b: Host, roots: Host | None) -> _Results:
-    """Return the results for some targets, each of which has a certificate."""
-    u = qr.u
-    B = np.ascontiguousarray(b, _DOUBLE)
-    if roots is not None:
-        B = (B.T * roots).T
-    if len(qr.T) > len(b) and isinstance(qr, TallQR):  # the rows of a ridge
-        B = np.concatenate([np.zeros((len(qr.T) - len(b), *b.shape[1:])), B])
-    b_norm = norms(B)
-    _check_targets(qr, B, b_norm)
-
-    X = qr.solve(B)
-    if qr.T.size > FEW_ENTRIES and u == _DOUBLE_ROUNDOFF and isinstance(qr, TallQR):
-        # This takes x nearer the true solution than QR's, as the ordinary way does from this size on.
-        high, low, _ = backend.exact_gradient(qr.T, None, X.reshape(len(X), -1), B.reshape(len(B), -1))
-        X += qr.step(high + low).reshape(X.shape)
-    history = []
-    while True:
-        if u != _DOUBLE_ROUNDOFF:  # What is certified must be what is returned.
-            X = X.astype(_SINGLE).astype(_DOUBLE)
-        backward_error, forward_error, residual = qr.examine(X, B, b_norm)
-        history.append(backward_error)
-        worst = backward_error if b.ndim == 1 else backward_error.max()
-        if worst <= acceptance.GOAL * u or len(history) > _MOST_CORRECTIONS:
-            break
-        X = X + qr.correction(residual)
-    if not worst <= acceptance.SLACK * u:
-        raise _Declined
-    if not u * (forward_error if b.ndim == 1 else forward_error.max()) < 1:  # x has all but vanished.
-        raise _Declined
-    return X, norms(residual[-len(b) :]), forward_error, history
-
-
-def _check_targets(qr: SmallQR, B: Host, b_norm: Any) -> None:
-    """Decline a b that is not finite, that needs scaling, or that an intercept would have shifted."""
-    least = qr.u**2
-    in_range = (least < b_norm) & (b_norm < 1 / least)
-    if in_range is not True and B.T[np.logical_not(in_range)].any():  # Zeros are in any range.
-        raise _Declined
-    if qr.lead and np.any(abs(qr.T[:, 0].dot(B)) > _MOST_COSINE * qr.lengths[0] * b_norm):
-        raise _Declined

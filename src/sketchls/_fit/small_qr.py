@@ -6,20 +6,28 @@ that case calls BLAS alone, and keeps its norms as Python's floats. With several
 
 import math
 from abc import ABC, abstractmethod
-from operator import mul
+from operator import add, mul
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg.blas import ddot, dgemm, dgemv, dnrm2, dtrmm, dtrsm, dtrsv
 from scipy.linalg.lapack import dgeqrf, dlange, dorgqr, dormqr, dtpqrt, dtrtri
 
-from sketchls._common import Host, acceptance, cached
+from sketchls._backends import Backend
+from sketchls._common import Host, acceptance, cached, split, tree_reduce
 
+DOUBLE_ROUNDOFF = 2.0**-53
+_MOST_CORRECTIONS = 2
+_STEP_ROUNDINGS = 16  # A step by QR's factor leaves at most this many times κu of the error.
 _TINY = 1e-200  # This stands in for a norm of zero. Where b is zero too, the errors come out as nothing.
+_BLOCK = 32  # Given room for this many reflections, LAPACK applies them together to a matrix of many columns.
+_CHAIN = 256  # terms
 _PANEL = 8  # How many reflections LAPACK applies at once.
 
-Evidence: TypeAlias = tuple[Any, Any, Host]
-"""The backward error of an x, its forward error and its residual."""
+Results: TypeAlias = tuple[Host, Any, Any, list[Any]]
+"""The unknowns, the residual norm, the forward error, and the backward error of each iterate."""
+Evidence: TypeAlias = tuple[Any, Any, Host, Any]
+"""The backward error of an x, its forward error, its residual, and the norm of that."""
 
 
 def norms(B: Host) -> Any:
@@ -42,7 +50,8 @@ class SmallQR(ABC):
         self.T = T
         self.u = u
         self.lead = lead
-        self._reflections, self._factors, _, _ = dgeqrf(T)
+        self.reflected_rows = height
+        self._reflections, self._factors, _, _ = dgeqrf(T, _BLOCK * n)
         self._R = self._reflections[:n]  # Whatever reads this must ignore the reflections below the diagonal.
         entries = self._reflections.ravel("K")
         self.lengths: list[float] = [dnrm2(entries, j + 1, j * height) for j in range(n)]
@@ -53,6 +62,21 @@ class SmallQR(ABC):
         self.unit_R: Host = dtrmm(1.0, self._R, to_unit)
         self._unit_inverse = dtrtri(self.unit_R)[0]
         self._inverse = dtrmm(1.0, to_unit, self._unit_inverse)
+
+    def fit(self, B: Host, b_norm: Any) -> Results:
+        """Return the x of the factorization, corrected if its certificate asks for that."""
+        u = self.u
+        X = self.solve(B)
+        history = []
+        while True:
+            if u > DOUBLE_ROUNDOFF:  # What is certified must be what is returned.
+                X = X.astype(np.float32).astype(np.float64)
+            backward_error, forward_error, residual, r_norm = self.examine(X, B, b_norm)
+            history.append(backward_error)
+            worst = backward_error if B.ndim == 1 else backward_error.max()
+            if worst <= acceptance.GOAL * u or len(history) > _MOST_CORRECTIONS:
+                return X, r_norm, forward_error, history
+            X += self.correction(residual)
 
     @abstractmethod
     def solve(self, B: Host) -> Host:
@@ -68,7 +92,7 @@ class SmallQR(ABC):
     @cached
     def _Q(self) -> Host:
         """For many targets, one product with this stands for n reflections."""
-        Q: Host = dorgqr(self._reflections, self._factors)[0]
+        Q: Host = dorgqr(self._reflections, self._factors, _BLOCK * len(self.lengths))[0]
         return Q
 
 
@@ -77,10 +101,7 @@ class TallQR(SmallQR):
 
     @np.errstate(all="ignore")
     def correction(self, residual: Host) -> Host:
-        return self.step(self.T.T.dot(residual))  # Q would only repeat the rounding of a large residual.
-
-    def step(self, G: Host) -> Host:
-        """Return the correction for the gradient G = Aᵀr."""
+        G = self.T.T.dot(residual)  # Q would only repeat the rounding of a large residual.
         correction: Host = self._inverse.dot(self._inverse.T.dot(G))
         return correction
 
@@ -117,12 +138,9 @@ class OneTarget(TallQR):
         c = dgemv(1.0, self._inverse.T, gradient)
         correction = dgemv(1.0, self._inverse, c)
 
-        terms = list(map(mul, X.tolist(), self.lengths))
-        scaled_x_norm = math.hypot(*terms)
         r_norm = norms(residual)
-        size = acceptance.size(n, b_norm, scaled_x_norm)
-        self.may_hide_x = acceptance.tolerated_loss(u) * min(map(abs, terms)) < size
-        backward_error = dnrm2(c) / (size or _TINY)
+        scaled_x_norm, size = self._sizes(X, b_norm)
+        backward_error = dnrm2(c) / size
         if backward_error > acceptance.GOAL * u:  # That was only a bound.
             shifted = self._shifted(math.sqrt(n) * r_norm / size)
             backward_error = dnrm2(dtrsv(shifted, gradient, trans=1)) / size
@@ -131,7 +149,48 @@ class OneTarget(TallQR):
         lead = self.lead
         x_norm = dnrm2(X, n - lead, lead)
         forward_error = acceptance.forward_error(u, move, dnrm2(correction, n - lead, lead), x_norm or _TINY)
-        return backward_error, forward_error, residual
+        return backward_error, forward_error, residual, r_norm
+
+    def _sizes(self, x: Host, b_norm: float) -> tuple[float, float]:
+        """Return ‖Dx‖, and the size to which errors are relative. Note whether an entry of x is lost beside that."""
+        terms = list(map(mul, x.tolist(), self.lengths))
+        scaled_x_norm = math.hypot(*terms)
+        size = acceptance.size(len(terms), b_norm, scaled_x_norm)
+        self.may_hide_x = acceptance.tolerated_loss(self.u) * min(map(abs, terms)) < size
+        return scaled_x_norm, size or _TINY
+
+
+class ByBlocks(OneTarget):
+    """A larger problem in double precision, whose x comes nearer the true solution than QR's.
+
+    T may have any type and layout, since it is read in blocks. It is factored along with b, and serves for no other.
+    """
+
+    def __init__(self, T: Host, u: float, lead: int, b: Host, backend: Backend) -> None:
+        both = backend.triangle_of(T, b[:, None])
+        super().__init__(both[:, :-1], u, lead)
+        self.T = T
+        self._z = both[:, -1]
+        self._backend = backend
+
+    def fit(self, B: Host, b_norm: float) -> Results:
+        """One step from an exact gradient, to which the certificate is carried as in `_iteration/forward.py`."""
+        n = len(self.lengths)
+        start = self.solve(self._z)
+        high, low, squares = self._backend.exact_gradient(self.T, None, start[:, None], B[:, None])
+        c = self._inverse.T.dot(high + low)[:, 0]
+        x = start + self._inverse.dot(c)
+        defect = norms(c)
+        r_norm = math.sqrt(abs(squares[0] - defect**2))
+
+        scaled_x_norm, size = self._sizes(x, b_norm)
+        cond = math.sqrt(n) * dlange("F", self._unit_inverse)
+        leftover = _STEP_ROUNDINGS * self.u * cond * defect
+        history = [defect / size, leftover / size + self.u]
+        move = self._typical_move(b_norm, scaled_x_norm, r_norm)
+        next_step = leftover * dlange("F", self._inverse[self.lead :])
+        forward_error = acceptance.forward_error(self.u, move, next_step, norms(x[self.lead :]) or _TINY)
+        return x, r_norm, forward_error, history
 
 
 class ManyTargets(TallQR):
@@ -170,7 +229,7 @@ class ManyTargets(TallQR):
         move = self._typical_move(b_norm, scaled_x_norm, r_norm)
         x_norm = _nonzero(norms(X[self.lead :]))
         forward_error = acceptance.forward_error(u, move, norms(correction[self.lead :]), x_norm)
-        return backward_error, forward_error, residual
+        return backward_error, forward_error, residual, r_norm
 
 
 class WideQR(SmallQR):
@@ -192,7 +251,9 @@ class WideQR(SmallQR):
         lengths = np.array(self.lengths)
         if B.ndim == 2:
             lengths = lengths[:, None]
-        residual = B - self.T.T.dot(X)
+        # A product with several targets would add up a whole row in one chain, and hide x's error in its own.
+        spans = split(n, _CHAIN if B.ndim == 2 else n)
+        residual = B - tree_reduce(add, (self.T[rows].T.dot(X[rows]) for rows in spans))
         scaled_B = B / lengths
         scaled_b_norm = norms(scaled_B)
         x_norm = norms(X)
@@ -204,7 +265,8 @@ class WideQR(SmallQR):
         in_null_space = norms(inverse.dot(inverse.T.dot(scaled_B))) * math.sqrt(1 - m / n)
         move = self.u * (in_rows**2 + in_null_space**2) ** 0.5
         correction_norm = norms(self._inverse.T.dot(residual))
-        return backward_error, acceptance.forward_error(self.u, move, correction_norm, _nonzero(x_norm)), residual
+        forward_error = acceptance.forward_error(self.u, move, correction_norm, _nonzero(x_norm))
+        return backward_error, forward_error, residual, norms(residual)
 
 
 def _nonzero(values: Any) -> Any:
