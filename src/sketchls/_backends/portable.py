@@ -50,6 +50,10 @@ class Backend(Algebra):
     hosted_columns = 0
     """Up to this many columns, the solver's small algebra is better done on the host."""
 
+    def reflects(self, n: int, k: int) -> bool:
+        """Return whether `triangle_of` is quicker than `divide`, on any number of rows with n columns and k targets."""
+        return False
+
     def rates_for(self, A: Array) -> Rates:
         """Return the `rates` for A's size and layout."""
         return self.rates

@@ -213,7 +213,10 @@ class Matrix(ABC):
 
         If A is not finite, either the result is not or `OutOfRange` is raised.
         """
-        return self.fold(passes.Factoring(self.shape[1]), B).result(self.backend).rows
+        n = self.shape[1]
+        if self.backend.reflects(n, B.shape[1]):
+            return self.fold(passes.Reflecting(n), B)
+        return self.fold(passes.Factoring(n), B).result(self.backend).rows
 
     def column_norms(self) -> Host:
         """Return the norm of each column, for entries of any size. It is not finite where an entry is not."""

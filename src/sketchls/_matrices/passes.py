@@ -20,6 +20,8 @@ Entry: TypeAlias = tuple[int, int, complex]
 
 ROWS_PER_COLUMN = 2
 """A block with this many rows for each column of A has enough work to repay adding its n×n or n×k result."""
+_MOST_COPIED_TARGETS = 64
+_REFLECTED_BLOCKS = 4  # So many make a block of the usual size, so that threads can share a matrix of that size.
 
 
 class _Blockwise(Fold[S]):
@@ -123,6 +125,25 @@ class Sketching(_Blockwise[Array]):
     def merge(self, upper: Array, lower: Array) -> Array:
         upper += lower
         return upper
+
+
+class Reflecting(_Blockwise[Array]):
+    """[R QᴴB] by reflections alone, for so few columns that the running factor would not repay its steps."""
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+
+    def most_rows(self, backend: Backend, width: int) -> int | None:
+        n = self._columns
+        if width > _MOST_COPIED_TARGETS + n:  # The rows are then reflected all at once, so their height is limited.
+            return max(min(rows_in_block(backend, _REFLECTED_BLOCKS * n), backend.block_rows), ROWS_PER_COLUMN * n)
+        return max(rows_in_block(backend, _REFLECTED_BLOCKS * width), ROWS_PER_COLUMN * n)
+
+    def of(self, block: Block) -> Array:
+        return block.backend.triangle_of(block.dense(), block.B)
+
+    def merge(self, upper: Array, lower: Array) -> Array:
+        return backend_of(upper).merge_triangles(upper, lower, self._columns)
 
 
 class Factoring(Fold[RunningFactor]):

@@ -16,7 +16,7 @@ _DIGITS_TO_GAIN = 0.85  # The share of the digits that the iterations must gain.
 _ILL_CONDITIONED_SHARE = 0.6  # Of the passes. Beyond κ = 1e7, the data determine only half of the digits of x.
 _PREVIEW_ROWS_PER_COLUMN = 32  # With fewer rows, a sample that has full rank is too large a share of A.
 _PREVIEW_ENTRIES = 2**18  # With fewer entries, the sample's fixed cost is too large a share of the solve.
-_PREVIEW_ITERATIONS = 50  # A Gram matrix that takes less than this many small iterations is simply tried.
+_PREVIEW_ITERATIONS = 12  # A Gram matrix that takes less than this many small iterations is simply tried.
 _GPU_PREVIEW_ITERATIONS = 5  # A GPU keeps the sample, which then costs only launches: at least so many iterations.
 _TRIANGULAR_RATE = 1e10 / 12  # Entries of R for each second, in the few triangular solves of an iteration.
 
