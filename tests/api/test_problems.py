@@ -59,7 +59,7 @@ def test_seeds_and_senseless_sizes(make):
 
 def digits_shown(shown, solver):
     """Return the solver's correct digits on the easy problem and on the hard one."""
-    return [float(digits) for digits in re.findall(rf"  {solver} +\d+\.\d+ +(\S+)\n", shown)]
+    return [float(digits) for digits in re.findall(rf"  {solver} +\d+\.\d+ +(\S+)", shown)]
 
 
 def test_the_command(capsys):
@@ -69,6 +69,8 @@ def test_the_command(capsys):
     assert ours[0] >= numpy[0] > 12
     assert ours[1] >= numpy[1] > 6
     assert normal[1] < 1
+    estimated = digits_shown(shown, r"sketchls.solve +\S+")
+    assert np.all((np.array(estimated) > [10, 4]) & (np.array(estimated) <= ours))
 
 
 @pytest.mark.slow

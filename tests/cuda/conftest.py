@@ -83,6 +83,14 @@ def cupy(request):
 
 
 @pytest.fixture
+def torch(hardware):
+    torch = pytest.importorskip("torch")
+    if not torch.cuda.is_available():
+        pytest.skip("needs a GPU build of PyTorch")
+    return torch
+
+
+@pytest.fixture
 def put(cupy):
     """Return a function that copies a dense or a sparse matrix to GPU 1."""
     if cupy.cuda.runtime.getDeviceCount() < 2:

@@ -52,6 +52,7 @@ def test_the_report(cupy, capsys):
     ):
         digits = [float(cells[2]) for cells in rows(report, solver)]
         assert np.all(np.array(digits) > [14, 6, 5])  # at κ = 10, at κ = 1e10, and in float32
+    assert all(4 < float(cells[3]) <= float(cells[2]) for cells in rows(report, r"sketchls \(\w+\)"))  # the estimate
     assert rows(report, "normal equations")[1][2] in ("0.0", "")  # They give no digit, or an error.
     assert all(float(cells[0]) > 0 for cells in rows(report, "the sketch alone, by cuSPARSE with S at hand"))
     for step, constant in [("scatter sketch", "atomics"), ("cuSOLVER's QR of the sketch", "qr_column")]:

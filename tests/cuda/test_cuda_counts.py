@@ -126,7 +126,7 @@ def test_a_matrix_too_wide_for_the_host_is_solved_on_the_device(stand_in, gpu, m
     A, b = problem()
     for method in ("gram", "spir", "sketch_and_apply"):
         x = sketchls.solve(stand_in.asarray(A), stand_in.asarray(b), method=method, ridge=2.0).x
-        assert gpu.largest_download <= 12 * 8
+        assert gpu.largest_download <= 4 * 12 * 8  # a few vectors for the forward error, and no square matrix
         np.testing.assert_allclose(x.get(), sketchls.solve(A, b, ridge=2.0).x, rtol=0, atol=1e-15)
         gpu.reset()
 

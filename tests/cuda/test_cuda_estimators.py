@@ -43,14 +43,6 @@ def downloads(monkeypatch):
     return sizes
 
 
-@pytest.fixture
-def torch(hardware):
-    torch = pytest.importorskip("torch")
-    if not torch.cuda.is_available():
-        pytest.skip("needs a GPU build of PyTorch")
-    return torch
-
-
 def placed(cupy, device, *arrays):
     with device:
         return [cupy.asarray(array) for array in arrays]

@@ -127,14 +127,6 @@ def test_no_block_of_divided_rows_is_too_tall_for_one_call(cupy, monkeypatch):
     assert max(call.args[1].shape[1] for call in spy.call_args_list) == 100
 
 
-@pytest.fixture
-def torch(hardware):
-    torch = pytest.importorskip("torch")
-    if not torch.cuda.is_available():
-        pytest.skip("needs a GPU that PyTorch sees")
-    return torch
-
-
 @pytest.mark.parametrize("holder", ["torch", "cupy"])
 def test_columns_of_a_borrowed_table_of_over_2_gib_on_hardware(hardware, torch, holder):
     """CuPy 14.0 would read them with 32-bit offsets."""

@@ -39,23 +39,26 @@ def race(backend: CudaBackend, m: int, n: int, dtype: DType, cond: float) -> boo
     noise = _NOISE / cond
     A, b, true_x = exact_problem(m, n, cond, noise, dtype, backend.cupy)
     title = f"{m:,} x {n:,}, {dtype}, condition number {cond:.0e}. Each time is the best of {REPEATS}."
-    header(title, "Solver", "ms", "Time over ours", "Correct digits", "Memory over A's")
+    header(title, "Solver", "ms", "Time over ours", "Correct digits", "Estimated", "Memory over A's")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # A nearly square A may lose rank.
         default = _measure(backend, partial(solve, A, b))
         sketched = _measure(backend, partial(solve, A, b, sketch=SparseSign()))
 
-    def report(name: str, run: _Run, x: Host | None) -> float:
+    def report(name: str, run: _Run, x: Host | None, estimate: str = "") -> float:
         error = math.inf if x is None else relative_error(x, true_x)
         correct = "" if x is None else f"{digits(error):.1f}"
         memory = f"{run.memory / A.nbytes:.2f}" if run.memory else ""
-        row(name, milliseconds(run.seconds), f"{run.seconds / default.seconds:.2f}", correct, memory)
+        row(name, milliseconds(run.seconds), f"{run.seconds / default.seconds:.2f}", correct, estimate, memory)
         return error
+
+    def report_ours(name: str, run: _Run) -> float:
+        return report(name, run, backend.to_host(run.result.x), f"{digits(float(run.result.forward_error)):.1f}")
 
     size = sketched.result.sketch_size
     route = f"{SKETCH_ROUTE} of {size:,} rows" if size < m else "QR of A, which took the place of a sketch"
     errors = [
-        report(f"sketchls ({default.result.method})", default, backend.to_host(default.result.x)),
-        report(f"sketchls, by {route}", sketched, backend.to_host(sketched.result.x)),
+        report_ours(f"sketchls ({default.result.method})", default),
+        report_ours(f"sketchls, by {route}", sketched),
     ]
     allowed = math.sqrt(n) * np.finfo(dtype).eps * cond * (1 + cond * noise)  # Wedin's bound
     for name, prepare in _peers(backend, A, b, SignPattern(seed=0, size=size, nnz=min(NNZ, size))).items():
@@ -63,7 +66,7 @@ def race(backend: CudaBackend, m: int, n: int, dtype: DType, cond: float) -> boo
             run = _measure(backend, prepare())
             x = backend.to_host(run.result) if run.result.ndim == 1 else None
         except (ImportError, MemoryError, RuntimeError, ValueError) as failure:  # A peer's failure ends no race.
-            row(name, type(failure).__name__, "", "", "")
+            row(name, type(failure).__name__, "", "", "", "")
             continue
         error = report(name, run, x)
         if name == _GELS and error < math.inf:

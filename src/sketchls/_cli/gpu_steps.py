@@ -124,4 +124,4 @@ def time_host(backend: CudaBackend) -> None:
         row("WAIT, s", f"{model.WAIT:.3g}", f"{max(wait, 0):.3g}")
         row("BUS, bytes/s", f"{model.BUS:.3g}", f"{_BUS_BYTES / seconds(partial(backend.to_host, large)):.3g}")
     factoring = seconds(partial(np.linalg.cholesky, square.T @ square))
-    row("HOST_RATE, n^3/s", f"{model.HOST_RATE:.3g}", f"{n**3 / factoring:.3g}")
+    row("HOST_RATE, n^3/s, from Cholesky alone", f"{model.HOST_RATE:.3g}", f"{n**3 / factoring:.3g}")
