@@ -57,7 +57,7 @@ def solve_small(
     k = b.size // m
     is_bare = k == 1 and dtype is _DOUBLE and not ridge and weights is None
     try:
-        if is_bare and n <= m and m * n <= min(_TINY, MOST_WORK):  # This takes no arithmetic that NumPy could warn of.
+        if is_bare and n <= m and m * n <= _TINY <= MOST_WORK:  # This takes no arithmetic that NumPy could warn of.
             return _solution(CPU, A, b, dtype, intercept, ridge, weights, rcond)
         if not _is_small(m, n, k, is_bare):
             return None
@@ -156,21 +156,22 @@ def _solution(
         x = x.reshape(lead + n, -1)
         r_norm, forward_error, *history = np.atleast_1d(r_norm, forward_error, *history)
         intercept = x[0] if lead else np.zeros(len(r_norm), dtype)
+    fields = {
+        "x": x[1:] if lead else x,
+        "residual_norm": r_norm,
+        "backward_error": history[-1],
+        "cond": cond,
+        "rank": m if m < n else n,
+        "converged": True,
+        "iterations": len(history) - 1,
+        "method": HOUSEHOLDER.name,
+        "sketch_size": n if m < n else m,
+        "history": np.array(history),
+        "intercept": intercept,
+        "forward_error": forward_error,
+    }
     solution: Solution[Host] = object.__new__(Solution)  # A frozen class's own constructor is slow enough to be felt.
-    vars(solution).update(
-        x=x[1:] if lead else x,
-        residual_norm=r_norm,
-        backward_error=history[-1],
-        cond=cond,
-        rank=len(qr.lengths) - lead,
-        converged=True,
-        iterations=len(history) - 1,
-        method=HOUSEHOLDER.name,
-        sketch_size=max(m, n),
-        history=np.array(history),
-        intercept=intercept,
-        forward_error=forward_error,
-    )
+    object.__setattr__(solution, "__dict__", fields)
     return solution
 
 

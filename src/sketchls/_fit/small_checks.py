@@ -4,8 +4,11 @@ Each check stays well short of the rule that it stands for, and raises `Declined
 """
 
 import math
+from functools import cache
+from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from sketchls._backends import CPU
 from sketchls._common import Host, acceptance
@@ -17,6 +20,7 @@ from sketchls._matrices.centres import DWARFS
 
 _SAFE_HEIGHT = 2**13  # On constant columns, the rounding of a taller QR may grow in proportion to its rows.
 _MOST_COSINE = DWARFS / math.hypot(1, DWARFS)  # Nearer the ones than this, a column's mean dwarfs its spread.
+_LEAST_SQUARE = 1e-200  # With this, a column of zeros can be divided by.
 _SAMPLE = 128  # rows
 _LIGHT = 1e-3  # of a column's root mean square. The search for heavy rows looks for entries thirty times lighter,
 _MOST_LIGHT_ROWS = 0.05  # and for twice this share of the rows.
@@ -36,7 +40,7 @@ def checked_cond(qr: SmallQR, total_weight: float, rcond: float | None) -> float
         raise Declined
 
     largest, smallest = extremes(CPU, qr.unit_R)
-    working_u = DOUBLE_ROUNDOFF * max(qr.reflected_rows / _SAFE_HEIGHT, 1)
+    working_u = DOUBLE_ROUNDOFF * (1 + qr.reflected_rows // _SAFE_HEIGHT)
     if not largest < acceptance.full_rank_limit(u, working_u) * smallest:
         raise Declined
     if rcond and not is_clear_of_cutoff(rcond, largest, smallest, np.array(lengths)):
@@ -59,9 +63,9 @@ def check_targets(qr: SmallQR, B: Host, b_norm: Host | float) -> None:
 def check_rows_are_even(qr: SmallQR) -> None:
     """Decline if some of the rows, or most of the entries in some column, are far lighter than the rest."""
     height = len(qr.T)
-    sample = np.abs(qr.T[:: max(height // _SAMPLE, 1)], dtype=float)
-    least = _LIGHT / math.sqrt(height)
-    is_heavy = sample > [least * length for length in qr.lengths]
+    # Each column is measured against its root mean square.
+    sample = abs(dgemm(math.sqrt(height), qr.T[:: height // _SAMPLE + 1], qr.to_unit))
+    is_heavy = sample > _LIGHT
     if is_heavy.size - np.count_nonzero(is_heavy) <= _MOST_LIGHT_ROWS * len(sample):
         return
     is_present = sample > 0
@@ -74,12 +78,21 @@ def check_rows_are_even(qr: SmallQR) -> None:
 
 def check_least_norm_fits(qr: SmallQR, b: Host, X: Host, r_norm: Host) -> None:
     """Decline if the least norm on scaled columns might fit a wide problem better."""
-    b_norm = norms(np.asarray(b, float))
-    if np.all(r_norm <= harmless(r_norm, b_norm, qr.u)):
+    least_terms = r_norm / _harmless_share(qr.u)
+    if _largest(least_terms - norms(np.asarray(b, float))) <= 0:
         return
-    # With C for the norms of A's columns, any solution z has ‖x‖² = xᵀz ≤ ‖C⁻¹x‖‖Cz‖.
-    sizes = norms(qr.T.T)
-    inverse_squares = np.where(sizes > 0, sizes, 1) ** -2
-    least_terms = np.square(norms(X)) / np.sqrt(np.einsum("i,i...,i...", inverse_squares, X, X))
-    if not np.all(r_norm <= harmless(r_norm, np.fmax(b_norm, least_terms), qr.u)):
+    # With C for the norms of A's columns, the terms of any solution z have the size ‖Cz‖ ≥ xᵀz/‖C⁻¹x‖ = ‖x‖²/‖C⁻¹x‖.
+    squares = np.einsum("ij,ij->i", qr.T, qr.T) + _LEAST_SQUARE
+    dual_squares = X.dot(X / squares) if X.ndim == 1 else np.einsum("i,ij,ij->j", 1 / squares, X, X)
+    if not _largest(least_terms * dual_squares**0.5 - norms(X) ** 2) <= 0:
         raise Declined
+
+
+@cache
+def _harmless_share(u: float) -> float:
+    """Return the share of its terms that a residual may have, where the best one is zero."""
+    return float(harmless(np.zeros(()), np.ones(()), u))
+
+
+def _largest(values: Any) -> Any:
+    return values.max() if type(values) is np.ndarray else values

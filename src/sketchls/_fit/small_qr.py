@@ -22,7 +22,7 @@ _STEP_ROUNDINGS = 16  # A step by QR's factor leaves at most this many times κu
 _TINY = 1e-200  # This stands in for a norm of zero. Where b is zero too, the errors come out as nothing.
 _BLOCK = 32  # Given room for this many reflections, LAPACK applies them together to a matrix of many columns.
 _CHAIN = 256  # terms
-_PANEL = 8  # How many reflections LAPACK applies at once.
+_PANEL = 16  # How many reflections LAPACK applies at once.
 
 Results: TypeAlias = tuple[Host, Any, Any, list[Any]]
 """The unknowns, the residual norm, the forward error, and the backward error of each iterate."""
@@ -52,12 +52,15 @@ class SmallQR(ABC):
         self.lead = lead
         self.reflected_rows = height
         self._reflections, self._factors, _, _ = dgeqrf(T, _BLOCK * n)
-        self._R = self._reflections[:n]  # Whatever reads this must ignore the reflections below the diagonal.
-        entries = self._reflections.ravel("K")
-        self.lengths: list[float] = [dnrm2(entries, j + 1, j * height) for j in range(n)]
+        self._R = self._reflections[:n].copy("F")  # BLAS ignores the reflections below the diagonal.
 
-        to_unit = np.zeros((n, n), order="F")
-        for j, length in enumerate(self.lengths):
+        entries = self._reflections.ravel("K")
+        self.lengths: list[float] = []
+        self.to_unit = to_unit = np.zeros((n, n)).T
+        """D⁻¹."""
+        for j in range(n):
+            length = dnrm2(entries, j + 1, j * height)
+            self.lengths.append(length)
             to_unit[j, j] = 1 / (length or 1)
         self.unit_R: Host = dtrmm(1.0, self._R, to_unit)
         self._unit_inverse = dtrtri(self.unit_R)[0]
@@ -113,12 +116,11 @@ class TallQR(SmallQR):
         )
 
     def _shifted(self, shift: float) -> Host:
-        """Return the triangle of [R; shift·D], as the estimate of `_iteration/certificate.py` needs it."""
+        """Return the triangle of [unit_R; shift·I], as the estimate of `_iteration/certificate.py` needs it."""
         n = len(self.lengths)
-        below = np.zeros((n, n), order="F")
-        for j, length in enumerate(self.lengths):
-            below[j, j] = shift * length
-        shifted: Host = dtpqrt(n, min(n, _PANEL), self._R, below)[0]
+        below = np.zeros(n * n)
+        below[:: n + 1] = shift
+        shifted: Host = dtpqrt(n, min(n, _PANEL), self.unit_R, below.reshape(n, n).T)[0]
         return shifted
 
 
@@ -143,7 +145,7 @@ class OneTarget(TallQR):
         backward_error = dnrm2(c) / size
         if backward_error > acceptance.GOAL * u:  # That was only a bound.
             shifted = self._shifted(math.sqrt(n) * r_norm / size)
-            backward_error = dnrm2(dtrsv(shifted, gradient, trans=1)) / size
+            backward_error = dnrm2(dtrsv(shifted, dgemv(1.0, self.to_unit, gradient), trans=1)) / size
 
         move = self._typical_move(b_norm, scaled_x_norm, r_norm)
         lead = self.lead
@@ -222,7 +224,7 @@ class ManyTargets(TallQR):
         while pending.any():
             shift = shifts[pending].min()  # Shifts within a factor of two share a triangle. The least errs high.
             group = pending & (shifts <= 2 * shift)
-            rows = dtrsm(1.0, self._shifted(shift), G.T[group], side=1)
+            rows = dtrsm(1.0, self._shifted(shift), G.T[group] / self.lengths, side=1)
             backward_error[group] = norms(rows.T) / size[group]
             pending &= ~group
 
@@ -248,16 +250,14 @@ class WideQR(SmallQR):
     def examine(self, X: Host, B: Host, b_norm: Any) -> Evidence:
         """The backward error is Rigal and Gaches's, for A with unit rows."""
         n, m = self.T.shape
-        lengths = np.array(self.lengths)
-        if B.ndim == 2:
-            lengths = lengths[:, None]
-        # A product with several targets would add up a whole row in one chain, and hide x's error in its own.
-        spans = split(n, _CHAIN if B.ndim == 2 else n)
-        residual = B - tree_reduce(add, (self.T[rows].T.dot(X[rows]) for rows in spans))
-        scaled_B = B / lengths
+        if B.ndim == 1:
+            residual = dgemv(-1.0, self.T, X, 1.0, B, trans=1)
+        else:  # One product would add up a whole row in one chain, and hide x's error in its own.
+            residual = B - tree_reduce(add, (self.T[rows].T.dot(X[rows]) for rows in split(n, _CHAIN)))
+        scaled_B = self.to_unit.dot(B)
         scaled_b_norm = norms(scaled_B)
         x_norm = norms(X)
-        backward_error = norms(residual / lengths) / _nonzero(acceptance.size(m, scaled_b_norm, x_norm))
+        backward_error = norms(self.to_unit.dot(residual)) / _nonzero(acceptance.size(m, scaled_b_norm, x_norm))
 
         # Rounding moves x by A⁺(δb − δA·x), and within A's null space by δAᵀy, where x = Aᵀy.
         inverse = self._unit_inverse
