@@ -1,16 +1,19 @@
 """Standard errors and ridge paths, beside statsmodels and scikit-learn, in one run.
 
 python benchmarks/regression.py
+python benchmarks/regression.py --sparse
 """
 
 import argparse
+import warnings
 
 import numpy as np
+import scipy.sparse
 import statsmodels.api as sm
-from measure import best_time, machine, peak_memory, table
+from measure import best_time, in_turns, machine, peak_memory, table
 from sklearn.linear_model import RidgeCV
 
-from sketchls import solve
+from sketchls import RankWarning, solve
 from sketchls.problems import kernel_regression
 from sketchls.sklearn import SketchedRidgeCV
 from sketchls.stats import regress, ridge_path
@@ -75,18 +78,58 @@ def many_targets(m, n, k, repeats):
     return ["Gaussian, float32", f"`ridge_path` and `RidgeCV`, {k} targets and {len(alphas)} ridges", *cells]
 
 
+def dummies(labels):
+    codes = np.unique_inverse(labels).inverse_indices
+    return scipy.sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def sparse_races(m):
+    """Yield the times of fits with fixed effects, beside that of the plainest solve of the same data."""
+    rng = np.random.default_rng(0)
+    numbers, y, clusters = rng.standard_normal((m, 7)), rng.standard_normal(m), rng.integers(0, 2000, m)
+    X = scipy.sparse.hstack([numbers, dummies(np.sort(rng.integers(0, 365, m)))[:, 1:]], format="csr")
+    calls = {
+        "`solve`": lambda: solve(X, y, intercept=True),
+        "`regress`": lambda: regress(X, y),
+        "`regress`, HC1": lambda: regress(X, y, errors="HC1"),
+        "`regress`, HC3": lambda: regress(X, y, errors="HC3"),
+        "`regress`, 2,000 clusters": lambda: regress(X, y, clusters=clusters),
+        "`ridge_path`, 10 ridges": lambda: ridge_path(X, y, ALPHAS[::2]),
+    }
+    yield from beside_the_first("7 numbers and 364 dummies", calls)
+
+    sets = [dummies(rng.integers(0, count, m)) for count in (3000, 300)]
+    fewer, every = (scipy.sparse.hstack([*(D[:, skip:] for D in sets), numbers], format="csr") for skip in (1, 0))
+    calls = {
+        "`solve`, a level of each dropped": lambda: solve(fewer, y, intercept=True),
+        "`solve`, every level": lambda: solve(every, y, intercept=True),
+    }
+    with warnings.catch_warnings(action="ignore", category=RankWarning):
+        yield from beside_the_first("3,000 and 300 dummies", calls)
+
+
+def beside_the_first(name, calls):
+    times = in_turns(*calls.values())
+    for (title, call), seconds in zip(calls.items(), times, strict=True):
+        yield [name, title, f"{seconds:.3f}", f"{seconds / times[0]:.1f}", f"{peak_memory(call) / 1e6:.0f} MB"]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--cols", type=int, default=300)
     parser.add_argument("--targets", type=int, default=300)
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--sparse", action="store_true", help="time sparse fixed effects instead, beside `solve`")
     options = parser.parse_args()
     shape = options.rows, options.cols
     print(machine())
-    rows = [
-        *one_target("Gaussian", *gaussian(*shape), options.repeats),
-        *one_target("kernel", *kernel_regression(*shape)[:2], options.repeats),
-        many_targets(*shape, options.targets, options.repeats),
-    ]
-    table(HEADER, rows)
+    if options.sparse:
+        table(["X", "call", "seconds", "ratio to the first", "extra memory"], sparse_races(options.rows))
+    else:
+        rows = [
+            *one_target("Gaussian", *gaussian(*shape), options.repeats),
+            *one_target("kernel", *kernel_regression(*shape)[:2], options.repeats),
+            many_targets(*shape, options.targets, options.repeats),
+        ]
+        table(HEADER, rows)

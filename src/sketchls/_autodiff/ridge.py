@@ -29,8 +29,8 @@ def ridge_gradient(v: Host, x: Host, M: Preconditioner, null_space: Callable[[],
     if null is None:
         return -products
     subspace = null.complement(np.ones(len(x)), M.A.columns.lead)
-    v, x = (CPU.adjoint(subspace.times_orthonormal(CPU.adjoint(U))) for U in (v, x))
-    return -_products(v, x)
+    basis = subspace.basis(CPU)
+    return -_products(CPU.adjoint(basis) @ v, CPU.adjoint(basis) @ x)
 
 
 def _products(v: Host, x: Host) -> Host:

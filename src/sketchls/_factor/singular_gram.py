@@ -58,10 +58,9 @@ class SingularGram(Factor):
         u = backend.roundoff(backend.real)
         n = self.order
         shift = _SHIFT * n**0.5 * u
-        shifted = np.array(backend.to_host(self.G))
-        vanished = shifted.diagonal() == 0
-        shifted[np.diag_indices(n)] += shift
-        R = CPU.cholesky(shifted)
+        G = backend.to_host(self.G)
+        vanished = G.diagonal() == 0
+        R = _shifted_cholesky(G, shift)
         if R is None:
             raise GramTooCoarse
         N = _rough_null_vectors(R, shift)
@@ -94,11 +93,18 @@ class SingularGram(Factor):
                 return np.asarray(orthonormalize(CPU, N))
         raise GramTooCoarse
 
+    def basis(self, subspace: Subspace) -> Array:
+        """Return the subspace's orthonormal basis, for `preconditioner`. It takes O(n²) for each dependence."""
+        L, U = _departure(subspace)
+        basis = L @ CPU.adjoint(U)
+        basis[subspace.free, np.arange(len(U))] += 1
+        return self.backend.from_host(basis)
+
     def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
         backend = self.backend
         assert rank.subspace is not None
         basis = backend.to_host(rank.basis)
-        restricted_G = _restricted(backend.to_host(self.G), basis, rank.subspace)
+        restricted_G = _restricted(backend.to_host(self.G), rank.subspace)
         restricted_H = CPU.adjoint(basis) @ backend.to_host(self.H)
         R = backend.cholesky(backend.from_host(restricted_G))
         if R is None:
@@ -108,6 +114,15 @@ class SingularGram(Factor):
             raise GramTooCoarse
         rhs = backend.solve_triangular(R, backend.from_host(restricted_H), adjoint=True)
         return self._with_triangle(rank, R, largest, smallest), rhs
+
+
+def _shifted_cholesky(G: Host, shift: float) -> Host | None:
+    """Return the factor of G + shift·I. G is changed meanwhile, since a copy takes a third as long as the factor."""
+    diagonal = G.diagonal().copy()
+    np.fill_diagonal(G, diagonal + shift)
+    R = CPU.cholesky(G)
+    np.fill_diagonal(G, diagonal)
+    return R
 
 
 def _rough_null_vectors(R: Host, shift: float) -> Host:
@@ -141,15 +156,20 @@ def _divided(R: Host, X: Host) -> Host:
     return CPU.solve_triangular(R, CPU.solve_triangular(R, X, adjoint=True))
 
 
-def _restricted(G: Host, basis: Host, subspace: Subspace) -> Host:
-    """Return basisᴴ·G·basis, in O(n²) for each dependence.
+def _departure(subspace: Subspace) -> tuple[Host, Host]:
+    """Return L and U for which the orthonormal basis Z(ZᴴZ)^(−1/2) is LUᴴ plus the identity's free columns."""
+    U, values, Vh = np.linalg.svd(subspace.K, full_matrices=False)
+    lengths = np.hypot(1, values)
+    L = np.empty((sum(subspace.K.shape), len(values)), U.dtype)
+    L[subspace.free] = U * (1 / lengths - 1)
+    L[subspace.dependent] = -CPU.adjoint(Vh) * (values / lengths)
+    return L, U
 
-    The basis is some columns of the identity plus LUᴴ, where U spans the range of the subspace's K.
-    """
+
+def _restricted(G: Host, subspace: Subspace) -> Host:
+    """Return basisᴴ·G·basis."""
     free = subspace.free
-    U, _ = np.linalg.qr(subspace.K)
-    L = basis @ U
-    L[free] -= U
+    L, U = _departure(subspace)
     GL = G @ L
     half = GL[free] + U @ (CPU.adjoint(L) @ GL) / 2
     return _plus_product(_submatrix(G, free), np.hstack([half, U]), np.hstack([U, half]))
