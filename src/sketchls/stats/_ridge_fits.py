@@ -55,11 +55,11 @@ class RidgeFits(ABC):
             yield found
 
     def _fits_worse(self, found: tuple[Host, Host], solved: tuple[Host, Host], root: float) -> Host:
-        """Return, for each target, whether the first x and intercept do so by more than rounding. Three passes."""
-        column_norms = self._fitter.A.column_norms()
-        terms = np.hypot(self._rhs.norms, CPU.safe_norms(column_norms[:, None] * solved[0]))
+        """Return, for each target, whether the first x and intercept do so by more than b's rounding. Two passes."""
         u = self._backend.roundoff(self._rhs.dtype)
-        lengths = zip(self._root_of_objective(*found, root), self._root_of_objective(*solved, root), terms, strict=True)
+        lengths = zip(
+            self._root_of_objective(*found, root), self._root_of_objective(*solved, root), self._rhs.norms, strict=True
+        )
         return np.array([not fits_as_well(own, best, size, u, None) for own, best, size in lengths])
 
     def _root_of_objective(self, x: Host, c: Host, root: float) -> Host:
