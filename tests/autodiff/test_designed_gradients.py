@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from designs import design
 from reference import relative_error
 from scipy.interpolate import BSpline
 
-from sketchls import solve
+from sketchls import RankWarning, solve
 
 torch = pytest.importorskip("torch")
 
@@ -73,3 +74,20 @@ def test_a_smoother_that_meets_its_data_at_no_cost(order, strength):
     [found] = torch.autograd.grad(solution.x[0], A, retain_graph=True)
     assert relative_error(found.numpy(), expected.numpy()) < 1e-9
     assert not torch.autograd.grad(solution.residual_norm, A)[0].any()
+
+
+@pytest.mark.parametrize("library", ["torch", "jax"])
+def test_an_x_that_gave_up_the_least_norm_is_refused(library):
+    A, b = design("powers", 8, 30)
+
+    def in_torch():
+        solve(A, torch.tensor(b, requires_grad=True)).x[0].backward()
+
+    def in_jax():
+        pytest.importorskip("jax").grad(lambda b: solve(A, b).x[0])(b)
+
+    with (
+        pytest.warns(RankWarning, match="would fit worse"),
+        pytest.raises(ValueError, match="not the solution of least"),
+    ):
+        {"torch": in_torch, "jax": in_jax}[library]()

@@ -82,7 +82,7 @@ def test_the_factor_is_used_again(rng, monkeypatch, shape, method):
     problem = case(rng, shape, intercept=True)
     expected = gradients(problem, jax.jit, method="direct")
     _, pull_back = jax.vjp(loss_of(problem, method=method), *map(jnp.asarray, problem.inputs))
-    for factoring in ("triangle", "normal_equations", "sketch"):
+    for factoring in ("triangle", "normal_equations"):  # of A, or of a sketch
         monkeypatch.setattr(Dense, factoring, lambda *_: pytest.fail("A was factored again"))
     assert max(map(relative_error, pull_back(1.0), expected)) < 1e-11
 

@@ -30,6 +30,7 @@ class _Traced(NamedTuple):
     intercept: Any
     residual_norm: Any
     backward_error: Any
+    forward_error: Any
     rank: Any
     converged: Any
     iterations: Any
@@ -83,6 +84,7 @@ class _Node:
             intercept=spec(columns, dtype),
             residual_norm=spec(columns, real),
             backward_error=spec(columns, real),
+            forward_error=spec(columns, real),
             rank=spec((), np.int32),
             converged=spec((), bool),
             iterations=spec((), np.int32),
@@ -136,8 +138,8 @@ class _Node:
 
     def _pull_back(self, wanted: Inputs, arrays: Inputs, x: Host, converged: Host, bars: Outputs, memo: Host) -> Inputs:
         inputs = arrays.joined(self._constants)
-        factor, before = self._memo.read(memo)
-        solved = ForwardPass(self._call, self._call.fitter(inputs), x, bool(converged), before, factor)
+        factor, is_least_norm, before = self._memo.read(memo)
+        solved = ForwardPass(self._call, self._call.fitter(inputs), x, bool(converged), is_least_norm, before, factor)
         return pull_back(solved, inputs, bars, wanted)
 
 

@@ -36,15 +36,15 @@ class Memo:
         if M is not None and M.basis is None and M.R.shape == R.shape and M.host_scale.shape == scale.shape:
             R = M.backend.to_host(M.R)
             scale = M.host_scale
-        return np.concatenate([R.ravel(), scale, *fingerprints], dtype=self.dtype).view(WORD)
+        return np.concatenate([R.ravel(), scale, [fit.is_least_norm], *fingerprints], dtype=self.dtype).view(WORD)
 
-    def read(self, words: Host) -> tuple[tuple[Host, Host] | None, Fingerprints]:
-        """Return R with its column scale, or None if they were not stored; and the fingerprints."""
+    def read(self, words: Host) -> tuple[tuple[Host, Host] | None, bool, Fingerprints]:
+        """Return R with its column scale, or None if they were not stored; `is_least_norm`; and the fingerprints."""
         numbers = np.array(words).view(self.dtype)
-        R, scale, *fingerprints = np.split(numbers, np.cumsum(self._sizes)[:-1])
+        R, scale, is_least_norm, *fingerprints = np.split(numbers, np.cumsum(self._sizes)[:-1])
         factor = (R.reshape(self.order, self.order), scale.real) if scale.any() else None
-        return factor, Fingerprints(*fingerprints)
+        return factor, bool(is_least_norm[0]), Fingerprints(*fingerprints)
 
     @property
     def _sizes(self) -> tuple[int, ...]:
-        return self.order**2, self.order, *self.fingerprint_sizes
+        return self.order**2, self.order, 1, *self.fingerprint_sizes

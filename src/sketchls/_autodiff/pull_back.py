@@ -45,6 +45,7 @@ class ForwardPass(NamedTuple):
     fitter: Fitter
     x: Array
     converged: bool
+    is_least_norm: bool
     fingerprints: Fingerprints
     factor: tuple[Host, Host] | None = None
     """R and the column scale, if the fitter is a new one that lacks them."""
@@ -60,6 +61,11 @@ def pull_back(solved: ForwardPass, inputs: Inputs, bars: Outputs, wanted: Inputs
         raise ValueError(
             "The solve did not converge, so x is not the minimiser whose gradient sketchls computes. "
             "Raise max_iter or tol, or add a ridge."
+        )
+    if not solved.is_least_norm:
+        raise ValueError(
+            f"{fitter.operand.name}'s columns differ so much in size that x is not the solution of least norm, whose "
+            "gradient sketchls computes. Scale the columns to about one size."
         )
     if fitter.is_empty or 0 in solved.x.shape:
         raise ValueError("The problem has no equation for x, or no x, and sketchls computes no gradient for that.")

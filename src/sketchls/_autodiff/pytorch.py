@@ -19,6 +19,7 @@ from sketchls._solution import Solution
 # The fields of a `Solution` that have no gradient, but do have a value for each problem of a batch.
 _DIAGNOSTICS = {
     "backward_error": torch.float64,
+    "forward_error": torch.float64,
     "rank": torch.int64,
     "converged": torch.bool,
     "iterations": torch.int64,
@@ -88,12 +89,12 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
         inputs = _values(tensors).joined(record.constants)
         with torch.enable_grad():  # so that a tensor inside a list or a `Rows` is refused, and not taken for a constant
             fitter = record.call.fitter(inputs)
-            solution, _ = record.call.run(fitter, inputs)
+            solution, fit = record.call.run(fitter, inputs)
         ticket = torch.tensor(len(record.solutions), device="cpu")
         record.solutions.append(solution)
         if record.needs_gradients:
             before = fingerprints(fitter, inputs)
-            record.solves.append(ForwardPass(record.call, fitter, solution.x, solution.converged, before))
+            record.solves.append(ForwardPass(record.call, fitter, solution.x, fit.converged, fit.is_least_norm, before))
 
         x = as_tensor(solution.x).clone()
         intercept = _new_tensor(solution.intercept, x.dtype, x.device)
