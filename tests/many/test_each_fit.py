@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from designs import DESIGNS, design, misfit
+from designs import DESIGNS, assert_fits, design
 from many_cases import assert_as_alone, draw, mixed_stack, quietly
 
 import sketchls
@@ -96,9 +96,7 @@ def test_ordered_designs_in_raw_units(name, dtype):
             fits = quietly(A, b, intercept=intercept)
             assert fits.converged.all()
             for p in range(len(A)):
-                alone = quietly(A[p], b[p], intercept=intercept)
-                allowed = max(1, 1.01 * misfit(A[p], b[p], alone.x, intercept=alone.intercept if intercept else None))
-                assert misfit(A[p], b[p], fits.x[p], intercept=fits.intercept[p] if intercept else None) <= allowed
+                assert_fits(A[p], b[p], fits.x[p], intercept=fits.intercept[p] if intercept else None)
 
 
 def exact_solution(A, b):
@@ -186,6 +184,18 @@ def test_a_pinned_row_spoils_nothing(rng, weight):
             M, c = mpmath.diag(roots.tolist()) * mpmath.matrix(A[p].tolist()), mpmath.matrix(b[p].tolist())
             exact = mpmath.lu_solve(M.T * M, M.T * mpmath.diag(roots.tolist()) * c)
         np.testing.assert_allclose(fits.x[p], np.array(exact.tolist(), float)[:, 0], rtol=0, atol=1e-9)
+
+
+def test_heavy_rows_are_told_from_smooth_columns(rng, taken):
+    A, b = draw(rng, (4, 60, 12)), draw(rng, (4, 60))
+    A[0] = np.vander(np.linspace(0, 1, 60), 12)
+    assert sketchls.solve(A, b).cond[0] > 1e7
+    assert taken["alone"] == 0
+    A[1, 37] = 1e12 * (np.arange(12) < 2)  # x₀ + x₁ is pinned.
+    A[2] *= np.geomspace(1, 1e60, 60)[:, None]
+    b[3, 5] = A[3, 5, 0] = 1e12  # This hides the other entries of x.
+    sketchls.solve(A, b)
+    assert taken["alone"] == 3
 
 
 def test_no_member_touches_another(rng):

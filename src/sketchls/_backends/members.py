@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,12 @@ FAINT = 2
 
 MANY_ORDERS = 3e4
 """An entry is light if it is this far below the root mean square of its column, but is not zero."""
+FEW_ORDERS = 100.0
+"""It is middling if it is not light, but this far below."""
 LIGHT_SHARE = 1 / 3
-"""Heavy rows may have spoilt a weak fit if this share of a column's entries is light. A smooth column has fewer."""
+"""Heavy rows may have spoilt a weak fit if this share of A's rows is light, or of a column that `has_gap`."""
+MIDDLING_SHARE = 0.05
+"""A smooth column falls steadily, and so has at least so many middling entries for each light one."""
 MOST_GROWTH = 100.0
 """The step to the least norm may make the scaled x this many times as long. Beyond that, it may cost the fit."""
 MOST_SPREAD = 1e4
@@ -181,6 +185,11 @@ class Fits(NamedTuple):
             rank=zeros((count,), np.int64),
             status=zeros((count,), np.int32),
         )
+
+
+def has_gap(light: Any, middling: Any) -> Any:
+    """Return whether a column with these numbers of entries is of two kinds. One entry in between is no bridge."""
+    return middling <= 1 + MIDDLING_SHARE * light
 
 
 def is_too_wide(members: Members, rules: Rules) -> bool:

@@ -204,6 +204,7 @@ def _of_matrix(form: str, A: Any, b: Any, weights: Any, by: Any) -> Many:
         raise _not_dense(form, A)
     m, n = matrix.shape
     with operand.backend.context():
+        w = None if form == TARGETS or weights is None else operand.weights(weights)
         B = operand.per_row(b, "b", ndims=(1, 2), may_move=False)
         targets = tuple(B.shape[1:])
         if form == TARGETS:
@@ -220,12 +221,12 @@ def _of_matrix(form: str, A: Any, b: Any, weights: Any, by: Any) -> Many:
             return _many(form, operand, sides, targets, ())
 
         sides = {"A": _shared(array), "b": _shared(B)}
-        if weights is not None:
-            sides["weights"] = _shared(operand.per_row(weights, "weights", ndims=(1,), may_move=True))
+        if w is not None:
+            sides["weights"] = _shared(w)
     operand.check_pairing(by, "by")
     groups, grouping = grouped(by, m)
-    first = ("A", A) if operand.labelled else ("b", b)
-    warn_if_reordered(first[1], by, (first[0], "by"), m)
+    name, labelled = next(iter(operand.labelled.items()), ("b", b))
+    warn_if_reordered(labelled, by, (name, "by"), m)
     many = _many(form, operand, sides, groups.shape, targets)
     return replace(many, members=replace(many.members, grouping=grouping), groups=groups)
 

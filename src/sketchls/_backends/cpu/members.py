@@ -8,9 +8,10 @@ from sketchls._common import Host
 
 PATIENCE = 0.25
 """Members that the careful way would finish in these seconds wait for no compiler."""
-# Its seconds for each member, each entry, and each product of a QR factorization
-_FOR_A_MEMBER = 6e-6
-_FOR_AN_ENTRY = 5e-8
+# Its seconds for each member, each column, each entry, and each product of a QR factorization
+_FOR_A_MEMBER = 3e-6
+_FOR_A_COLUMN = 2e-6
+_FOR_AN_ENTRY = 3e-8
 _FOR_A_PRODUCT = 1e-9
 
 _TASK_WORK = 2**24  # A task takes a few milliseconds, after which a Ctrl-C is noticed.
@@ -26,8 +27,8 @@ def fit_members(members: Members, rules: Rules, which: Host | None, fits: Fits, 
     n, k = members.n, members.k
     which = tallest_first(members, which)
     which = np.arange(members.count) if which is None else which
-    rows = int(heights[which].sum())
-    seconds = _FOR_A_MEMBER * len(which) + rows * (n + k) * (_FOR_AN_ENTRY + _FOR_A_PRODUCT * n)
+    rows = max(int(heights[which].sum()), n * len(which))
+    seconds = (_FOR_A_MEMBER + _FOR_A_COLUMN * n) * len(which) + rows * (n + k) * (_FOR_AN_ENTRY + _FOR_A_PRODUCT * n)
     if seconds <= PATIENCE or rules.dtype.kind == "c" or is_too_wide(members, rules) or not compiler.is_available():
         return
     from sketchls._backends.cpu.kernels import members as kernels

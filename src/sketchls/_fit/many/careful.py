@@ -11,8 +11,8 @@ from sketchls._backends import CPU, Backend
 from sketchls._backends.members import DECLINED, FAINT, FITTED, Fits, Limits, Members, Rules
 from sketchls._common import Host, acceptance
 from sketchls._fit.many import factors, gather
-from sketchls._fit.many.rows import ScaledRows, column_norms
-from sketchls._fit.many.subspaces import Sizes
+from sketchls._fit.many.rows import ScaledRows
+from sketchls._fit.many.subspaces import Sizes, column_norms
 from sketchls._matrices.columns import Columns
 
 _NO_POWER = -10_000  # Below that of any number.
@@ -67,7 +67,7 @@ class _Factored:
         n = own.shape[2]
         self._column_powers = rows.powers[:, :n]
         self._target_powers = rows.powers[:, n:]
-        self._own_norms = column_norms(CPU, own)
+        self._own_norms = column_norms(own)
         self._b_norm = rows.target_norms()
 
         R = own
@@ -75,12 +75,12 @@ class _Factored:
         is_in_range = rows.is_valid
         if rules.root is not None:
             L = _times_power(rules.root, -(self._column_powers + rows.weight_power)[:, None, :])
-            is_in_range = is_in_range & np.isfinite(column_norms(CPU, L)).all(axis=1)
+            is_in_range = is_in_range & np.isfinite(column_norms(L)).all(axis=1)
             self._L = np.where(is_in_range[:, None, None], L, 0)
             Q, R = np.linalg.qr(np.concatenate([self._L, own], axis=1))  # A large ridge does no harm on top.
             Z = Q[:, n:].conj().mT @ Z
 
-        norms = column_norms(CPU, R)
+        norms = column_norms(R)
         self._is_present = norms > 0
         self._scale = CPU.nonzero(norms)
         digits, powers = np.frexp(self._scale)
@@ -114,7 +114,10 @@ class _Factored:
             ratios = means / np.where(self._own_norms > 0, self._own_norms, np.inf)
             centred = Columns(noise=rules.noise).centred(ratios, rules.data_u).noise
             columns = columns if centred is None else centred
-        return factors.Rounding(noise, doubt, columns)
+        # Random errors in more columns than there are rows add up to more than one column's.
+        is_coarse = columns > acceptance.DATA_ROUNDINGS * rules.data_u
+        crowding = np.count_nonzero(is_coarse, axis=1, keepdims=True) / np.maximum(self._rows.heights, 1)
+        return factors.Rounding(noise, doubt, columns * (1 + is_coarse * np.sqrt(crowding)))
 
     def check(self, y: Host) -> _Checked:
         """Return y's x in the type of the result, with the Karlson–Waldén estimate of its backward error."""
@@ -127,15 +130,15 @@ class _Factored:
         if self._L is not None:
             penalised = self._L @ X
             G = G - self._L.conj().mT @ penalised
-            r_norm = np.hypot(misfit, column_norms(CPU, penalised))
+            r_norm = np.hypot(misfit, column_norms(penalised))
 
         V, values, _ = self.spectrum
         values = values[:, :, None]
         width = self.kept.width[:, None]
-        size = CPU.nonzero(acceptance.size(width, self._b_norm, column_norms(CPU, X * scale)))
+        size = CPU.nonzero(acceptance.size(width, self._b_norm, column_norms(X * scale)))
         shift = np.sqrt(width) * r_norm / size
         restricted = V.conj().mT @ (G / scale)
-        backward_error = column_norms(CPU, restricted / np.hypot(values, shift[:, None, :])) / size
+        backward_error = column_norms(restricted / np.hypot(values, shift[:, None, :])) / size
         return _Checked(x, X * scale, misfit, r_norm, size, backward_error, V @ (restricted / values / values))
 
     def corrected(self, first: _Checked) -> _Checked:
@@ -157,8 +160,9 @@ class _Factored:
         tolerated_loss = self.limits.tolerated_loss
         is_weak = (self.kept.width < len(rules.noise)) | (self.cond > tolerated_loss)
         is_hidden = (tolerated_loss * abs(checked.y) < checked.size[:, None, :]).any(axis=(1, 2))
-        if (is_weak | is_hidden).any():
-            can_stand &= ~((is_weak | is_hidden) & self._rows.have_heavy_rows())
+        suspects = np.flatnonzero(is_weak | is_hidden)
+        if suspects.size:
+            can_stand[suspects] &= ~self._rows.have_heavy_rows(suspects)
         return can_stand
 
     def has_faint_column(self) -> Host:
@@ -180,19 +184,20 @@ class _Factored:
         V, values, _ = self.spectrum
         inverse = Sizes(1 / self._D.digits, np.where(self._is_present, -self._D.powers, _NO_POWER))
         units = inverse.relative()[:, :, None]
-        by_rows = column_norms(CPU, units * V) / values
+        is_rounded = (self._own_norms > 0)[:, :, None]  # Rounding leaves a column of zeros as it is.
+        by_rows = column_norms(is_rounded * units * V) / values
         by_gradient = by_rows / values
         move = acceptance.typical_move(
             u,
             np.maximum(self._rows.heights, 1),
             self._b_norm,
-            column_norms(CPU, checked.y),
+            column_norms(checked.y),
             checked.r_norm,
-            column_norms(CPU, by_rows[:, :, None]),
-            column_norms(CPU, by_gradient[:, :, None]),
+            column_norms(by_rows[:, :, None]),
+            column_norms(by_gradient[:, :, None]),
         )
-        x_norm = np.where(move > 0, column_norms(CPU, units * checked.y), 1)
-        return np.asarray(acceptance.forward_error(u, move, column_norms(CPU, units * checked.correction), x_norm))
+        x_norm = np.where(move > 0, column_norms(units * checked.y), 1)
+        return np.asarray(acceptance.forward_error(u, move, column_norms(units * checked.correction), x_norm))
 
 
 def _times_power(x: Host, powers: Host) -> Host:

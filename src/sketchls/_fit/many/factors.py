@@ -10,10 +10,7 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._backends.members import Rules
 from sketchls._common import Host, acceptance
-from sketchls._fit.many.rows import column_norms
-from sketchls._fit.many.subspaces import Sizes, least_norm_basis, orthonormalized
-
-_CLEAR_GAP = 1e3  # A null space is taken as exact if the next singular value is this far above the noise.
+from sketchls._fit.many.subspaces import EXACT, Sizes, column_norms, least_norm_basis, orthonormalized
 
 
 class Rounding(NamedTuple):
@@ -74,7 +71,7 @@ def directions_with_ridge(
 ) -> Directions:
     """Return the same for the triangles R of [L; own]. All three are divided by the norms of R's columns."""
     count, n, _ = R.shape
-    share = column_norms(CPU, own)
+    share = column_norms(own)
     ranks = _ranks(R, rounding._replace(columns=rounding.columns * share))
     largest = ranks.values[:, 0]
     smallest = ranks.values[:, -1]
@@ -89,7 +86,7 @@ def directions_with_ridge(
         lengths = CPU.nonzero(share[which])
         own_ranks = _ranks(own[which] / lengths[:, None, :], Rounding(*(each[which] for each in rounding)))
         own_ranks = own_ranks._replace(coarseness=own_ranks.coarseness * lengths)
-        has_null_space = (own_ranks.rank < n) & (own_ranks.least_kept > _CLEAR_GAP * own_ranks.noise)
+        has_null_space = (own_ranks.rank < n) & (own_ranks.noise < EXACT * own_ranks.least_kept)
         confined = _least_norm(own_ranks, D.of(which), has_null_space)
         chosen = which[has_null_space]
         kept.basis[chosen] = 0

@@ -38,7 +38,10 @@ def many_solution(
     if failed := [p for p, each in alone.items() if not each.solution.converged]:
         converged[home.from_host(np.array(failed))] = False
 
-    _warn_of_rank(many, home, rank < full_rank, rules.intercept)
+    is_low = rank < full_rank
+    if warned := [p for p, each in alone.items() if any(category is RankWarning for _, category in each.cautions)]:
+        is_low[home.from_host(np.array(warned))] = True  # A wide member may have had to give up the least norm.
+    _warn_of_rank(many, home, is_low, rules.intercept)
     _pass_on_warnings(many, alone, faint, witnesses)
 
     def restored(values: Array, *axes: int) -> Array:

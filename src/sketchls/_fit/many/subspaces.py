@@ -11,8 +11,12 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._backends.members import MOST_GROWTH
 from sketchls._common import Host
-from sketchls._fit.many.rows import column_norms
+from sketchls._factor.least_norm import STEEP
 
+EXACT = 1e-3
+"""A null space is taken as exact if the noise is below this share of the next singular value."""
+
+_SAFE_NORM = 1e140  # Within this factor of 1, a norm has lost nothing to squares that overflow or underflow.
 _LARGEST_POWER = 500  # A ratio beyond two to this power multiplies an exact zero, and need only stay finite.
 _MOST_PRUNED = 1e-4  # A larger entry of a unit vector is kept, however uncertain it is.
 _INDEPENDENT = 1e-8  # Unit columns with a smaller singular value have lost the subspace that they should span.
@@ -32,6 +36,15 @@ class Sizes(NamedTuple):
         return np.asarray(np.ldexp(self.digits, self.powers - self.powers.max(axis=1, keepdims=True)))
 
 
+def column_norms(M: Host) -> Host:
+    """Return the norm of each column of each matrix in a stack, for entries of any size."""
+    norms: Host = np.sqrt(np.einsum("pij,pij->pj", M.conj(), M).real)
+    is_unsafe = ~((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM))
+    if is_unsafe.any():
+        norms[is_unsafe] = np.hypot.reduce(abs(M.mT[is_unsafe]), axis=1)
+    return norms
+
+
 def least_norm_basis(V: Host, uncertainty: Host, D: Sizes) -> tuple[Host, Host]:
     """Return an orthonormal basis of the y whose x has the least norm, and whether such a y is sure to keep the fit.
 
@@ -43,7 +56,9 @@ def least_norm_basis(V: Host, uncertainty: Host, D: Sizes) -> tuple[Host, Host]:
     powers = D.powers[:, :, None] - np.take_along_axis(D.powers, pivots, axis=1)[:, None, :]
     basis, is_sound = orthonormalized(E * np.ldexp(D.digits[:, :, None] ** 2, np.minimum(2 * powers, _LARGEST_POWER)))
     least_cosine = np.linalg.svdvals(V.conj().mT @ basis)[:, -1]
-    return basis, is_sound & (least_cosine * MOST_GROWTH > 1)
+    # Where the singular values fall steadily, a direction that is dropped is far from null, and a step along it dear.
+    most_growth = np.where(uncertainty < EXACT, MOST_GROWTH, STEEP)
+    return basis, is_sound & (least_cosine * most_growth > 1)
 
 
 def _echelon_form(V: Host, noise: Host, log_weights: Host) -> tuple[Host, Host]:
@@ -69,7 +84,7 @@ def _echelon_form(V: Host, noise: Host, log_weights: Host) -> tuple[Host, Host]:
 
 def orthonormalized(Z: Host) -> tuple[Host, Host]:
     """Return an orthonormal basis of Z's range, and whether Z has a clear one. Small rows keep their accuracy."""
-    Z = Z / CPU.nonzero(column_norms(CPU, Z))[:, None, :]
+    Z = Z / CPU.nonzero(column_norms(Z))[:, None, :]
     _, values, Vh = np.linalg.svd(Z, full_matrices=False)
     basis = Z @ Vh.conj().mT / np.maximum(values, _INDEPENDENT)[:, None, :]
     return basis, values[:, -1] > _INDEPENDENT

@@ -11,11 +11,14 @@ from sketchls._backends.cpu.kernels.members_rows import (
     read_tile,
 )
 from sketchls._backends.members import (
+    FEW_ORDERS,
     LIGHT_SHARE,
     MANY_ORDERS,
+    has_gap,
 )
 from sketchls._common import acceptance
 
+_has_gap = helper(has_gap)
 _size = helper(acceptance.size)
 
 
@@ -113,23 +116,33 @@ def judge(task: Task, room: Room, n: int, k: int, rank: Any) -> tuple[Any, Any]:
 
 @subroutine
 def has_heavy_rows(reader: Reader, task: Task, room: Room, m: int, present_rows: Any) -> Any:
-    """Return whether some column has many light entries."""
+    """Return whether many rows of A are light, or some column has a gap above many light entries."""
     width = reader.n + reader.k
-    for j in range(width):
-        room.counts[j, 0] = room.counts[j, 1] = 0.0
-        room.v[j] = sqrt(room.squares[j] / present_rows) / MANY_ORDERS
+    counts = room.counts
+    for j in range(width + 1):  # The last is for whole rows.
+        counts[j, 0] = counts[j, 1] = counts[j, 2] = 0.0
+        room.v[j] = where(room.squares[j] > 0, sqrt(present_rows / room.squares[j]), 0.0)
     for top in range(0, m, task.tile_rows):
         height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
-        for j in range(width):
-            light = present = each(0.0)
-            for i in range(height):
-                size = abs(room.tile[j, i])
-                is_present = where(size > 0, 1.0, 0.0)
-                present += is_present
-                light += where(size < room.v[j], is_present, 0.0)
-            room.counts[j, 0] += light
-            room.counts[j, 1] += present
-    has_light_entries = each(False)
-    for j in range(width):
-        has_light_entries |= room.counts[j, 0] > LIGHT_SHARE * room.counts[j, 1]
-    return has_light_entries
+        for i in range(height):
+            largest = each(0.0)
+            for j in range(width):
+                size = abs(room.tile[j, i]) * room.v[j]
+                _count(counts, j, size)
+                largest = where(each(j < reader.n) & (size > largest), size, largest)
+            _count(counts, width, largest)
+
+    is_uneven = each(False)
+    for j in range(width + 1):
+        light = counts[j, 0] - counts[j, 1]
+        is_of_two_kinds = each(j == width) | _has_gap(light, counts[j, 1] - counts[j, 2])
+        is_uneven |= is_of_two_kinds & (light > LIGHT_SHARE * counts[j, 0])
+    return is_uneven
+
+
+@helper
+def _count(counts: Any, j: int, size: Any) -> None:
+    """Count an entry, given over its column's root mean square: as present, as not light, and as large."""
+    counts[j, 0] += where(size > 0, 1.0, 0.0)
+    counts[j, 1] += where(size > 1 / MANY_ORDERS, 1.0, 0.0)
+    counts[j, 2] += where(size > 1 / FEW_ORDERS, 1.0, 0.0)

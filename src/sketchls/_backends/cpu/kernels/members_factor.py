@@ -144,7 +144,7 @@ def measure(task: Task, room: Room, n: int, total_weight: Any) -> tuple[Any, Any
     largest = triangles.largest_singular_value(room.R, room.v, n)
     inverse_norm = triangles.largest_singular_value(room.M, room.v, n)
     cond = largest * inverse_norm
-    doubt = by_rows = by_gradient = own_size = ridge_size = each(0.0)
+    doubt = by_rows = by_gradient = inverse_size = own_size = ridge_size = each(0.0)
     for i in range(n):
         squares = triangles.row_squares(room.M, i, n)
         u = each(task.noise[i] / acceptance.DATA_ROUNDINGS)
@@ -154,7 +154,8 @@ def measure(task: Task, room: Room, n: int, total_weight: Any) -> tuple[Any, Any
         limit = _full_rank_limit(u, _U)
         doubt += squares / (limit * limit)
 
-        unit = room.units[i]
+        inverse_size += room.units[i] * room.units[i] * squares
+        unit = where(room.squares[i] > 0, room.units[i], 0.0)  # Rounding leaves a column of zeros as it is.
         for j in range(n):
             room.v[j] = unit * room.M[i, j] if j >= i else each(0.0)
         by_rows += unit * unit * squares
@@ -172,5 +173,5 @@ def measure(task: Task, room: Room, n: int, total_weight: Any) -> tuple[Any, Any
         least = each(0.0)
         for j in range(n):
             least = where(room.units[j] > 0, room.units[j] * room.D[j], least)
-        is_clear &= limits.rcond * sqrt(by_rows * own_size) <= least
+        is_clear &= limits.rcond * sqrt(inverse_size * own_size) <= least
     return where(cond < 1, 1.0, cond), sqrt(by_rows), sqrt(by_gradient), is_clear

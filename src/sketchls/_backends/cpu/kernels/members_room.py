@@ -69,7 +69,7 @@ class Room(NamedTuple):
             "S": (n, n),
             "X": (k, n),
             "G": (k, n),
-            "counts": (width, 2),
+            "counts": (width + 1, 3),
         }
         return Room(*(sizes.get(name, (width + 2, 1)) for name in Room._fields))  # The others are vectors.
 
