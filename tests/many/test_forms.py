@@ -209,6 +209,15 @@ def test_labels_of_every_kind(by, groups):
     np.testing.assert_allclose(fits.x[:, 0], [1, 5, 9])
 
 
+@pytest.mark.parametrize("m", [6, 60])
+def test_the_rounding_of_a_coarse_column_is_not_fitted(rng, way, taken, m):
+    A, b = draw(rng, (2 * m, 3)) @ draw(rng, (3, 12)), draw(rng, 2 * m)
+    frame = pd.DataFrame(A).astype(dict.fromkeys(range(0, 12, 2), "f4"))
+    fits = quietly(frame, b, by=np.arange(2 * m) // m)
+    assert (fits.rank.tolist(), taken["alone"]) == ([3, 3], 0)
+    np.testing.assert_allclose(fits.x[0], np.linalg.lstsq(A[:m], b[:m], 1e-10)[0], atol=1e-6)
+
+
 def test_a_polars_frame():
     pl = pytest.importorskip("polars")
     frame = pl.DataFrame({"name": NAMES, "one": 1, "day": DAYS})

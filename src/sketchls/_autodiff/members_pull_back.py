@@ -31,7 +31,8 @@ def pull_back_stack(inputs: Inputs, root: Array | None, found: Found, bars: Outp
     """
     xp = array_namespace(inputs.A)
     A = inputs.A
-    *shape, m, n = *found.rank.shape, *A.shape[-2:]
+    shape = tuple(found.rank.shape)
+    m, n = A.shape[-2:]
     equations = max(m - intercept, 0)
     is_wide = equations < n and (root is None or root.ndim == 1)
     _check_differentiable(xp, found, equations if is_wide else n)

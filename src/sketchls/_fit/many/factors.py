@@ -127,12 +127,13 @@ def _least_norm(ranks: _Ranks, D: Sizes, is_wanted: Host) -> Directions:
     uncertainty = ranks.noise / ranks.least_kept
     for rank in np.unique(ranks.rank[is_wanted & (ranks.rank > 0)]).tolist():
         which = np.flatnonzero(is_wanted & (ranks.rank == rank))
-        V = np.linalg.svd(ranks.R[which], full_matrices=False).Vh[:, :rank].conj().mT
-        coarseness = ranks.coarseness[which]
-        digits, powers = np.frexp(D.digits[which] * coarseness)
-        shrunk, keeps_fit = least_norm_basis(V, uncertainty[which], Sizes(digits, powers + D.powers[which]))
-        basis[which, :, :rank], is_sound = orthonormalized(shrunk / coarseness[:, :, None])
-        is_settled[which] &= keeps_fit & is_sound
+        R = ranks.R[which]
+        U, values, _ = np.linalg.svd(R, full_matrices=False)
+        V = R.conj().mT @ U[:, :, :rank] / values[:, None, :rank]  # So a shrunk column's entries keep their digits.
+        basis[which, :, :rank], keeps_fit = least_norm_basis(
+            V, uncertainty[which], ranks.coarseness[which], D.of(which)
+        )
+        is_settled[which] &= keeps_fit
     return Directions(basis, ranks.rank.copy(), ranks.rank.copy(), is_settled)
 
 

@@ -66,9 +66,9 @@ class ScaledRows:
         """Return R and QᴴB, for A = QR."""
         xp = self._backend.xp
         A, B = self._sides()
-        if xp is np and B.shape[1] <= self._n:  # NumPy can leave Q out, which halves the time.
-            both = np.linalg.qr(self._both.mT, mode="r")[:, : self._n]
-            return both[:, :, : self._n], both[:, :, self._n :]
+        if isinstance(A, np.ndarray) and B.shape[1] <= self._n:  # NumPy can leave Q out, which halves the time.
+            both = xp.linalg.qr(self._both.mT, mode="r")
+            return both[:, : self._n, : self._n], both[:, : self._n, self._n :]
         Q, R = xp.linalg.qr(A.mT)
         return self._on_host(R), self._on_host(self._backend.conj(Q).mT @ B.mT)
 

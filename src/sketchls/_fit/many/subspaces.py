@@ -45,17 +45,19 @@ def column_norms(M: Host) -> Host:
     return norms
 
 
-def least_norm_basis(V: Host, uncertainty: Host, D: Sizes) -> tuple[Host, Host]:
+def least_norm_basis(V: Host, uncertainty: Host, coarseness: Host, D: Sizes) -> tuple[Host, Host]:
     """Return an orthonormal basis of the y whose x has the least norm, and whether such a y is sure to keep the fit.
 
-    V spans the triangle's row space, and its entries are known to within `uncertainty`. The least x lies in the range
-    of DV, so y lies in that of D²V. Noise in V's entry for a large column would outweigh its true entries for small
-    ones. So V is first put into echelon form, where such noise becomes exact zeros.
+    The triangle's row space is that of V, whose entries are known to within `uncertainty`, with its rows times
+    `coarseness`. The least x lies in D times that space, and so y in D² times it. Noise in V's entry for a large column
+    would outweigh its true entries for small ones. So V is first put into echelon form, where noise becomes zero.
     """
-    E, pivots = _echelon_form(V, np.minimum(uncertainty, _MOST_PRUNED), np.log2(D.digits) + D.powers)
+    E, pivots = _echelon_form(V, np.minimum(uncertainty, _MOST_PRUNED), np.log2(D.digits * coarseness) + D.powers)
+    E *= coarseness[:, :, None]
     powers = D.powers[:, :, None] - np.take_along_axis(D.powers, pivots, axis=1)[:, None, :]
     basis, is_sound = orthonormalized(E * np.ldexp(D.digits[:, :, None] ** 2, np.minimum(2 * powers, _LARGEST_POWER)))
-    least_cosine = np.linalg.svdvals(V.conj().mT @ basis)[:, -1]
+    row_space = V if np.all(coarseness == 1) else orthonormalized(E)[0]
+    least_cosine = np.linalg.svdvals(row_space.conj().mT @ basis)[:, -1]
     # Where the singular values fall steadily, a direction that is dropped is far from null, and a step along it dear.
     most_growth = np.where(uncertainty < EXACT, MOST_GROWTH, STEEP)
     return basis, is_sound & (least_cosine * most_growth > 1)
