@@ -6,12 +6,16 @@ from itertools import product
 
 import numpy as np
 
+import sketchls
 from sketchls._backends.cuda import require_cupy
 from sketchls._cli import gpu_race
 from sketchls._cli.gpu_check import check, check_kernels
 from sketchls._cli.gpu_steps import time_host, time_steps
+from sketchls._cli.known import digits
 from sketchls._cli.report import header, introduce, milliseconds, row, timed
 
+MEMBERS = [(64, 7), (1000, 31)]  # the shapes of many small fits
+STACK_SHARE = 20  # A stack has so many times fewer entries than the largest single problem.
 GRAM_BLOCKS = 64  # of rows, in a batched product
 
 
@@ -23,7 +27,32 @@ def sanitizer(backend, shapes):
 
 def race(backend, shapes):
     runs = [partial(gpu_race.race, backend, *shape, *kind) for shape, kind in product(shapes, gpu_race.KINDS)]
+    entries = max(m * n for m, n in shapes) // STACK_SHARE
+    runs += [partial(race_a_stack, backend, max(entries // (m * n), 1), m, n) for m, n in MEMBERS]
     return [if_it_fits(run) for run in runs].count(False) == 0
+
+
+def race_a_stack(backend, count, m, n):
+    """Print the time of many small fits in float32, and return whether ours were right."""
+    cupy = backend.cupy
+    A = cupy.random.RandomState(0).uniform(-1, 1, (count, m, n), dtype=np.float32)
+    B = A.sum(axis=2, keepdims=True)  # Every x is all ones.
+    solvers = {
+        "sketchls": lambda: sketchls.solve(A, B).x,
+        "normal equations": lambda: cupy.linalg.solve(A.mT @ A, A.mT @ B),
+        "torch.linalg.lstsq (gels)": partial(gpu_race.by_pytorch, A, B),
+    }
+    header(f"A stack of {count:,} problems of {m:,} x {n}, float32.", "Solver", "ms", "Correct digits")
+    errors = {}
+    for name, solver in solvers.items():
+        try:
+            x, seconds = timed(backend, solver)
+        except gpu_race.FAILURES as failure:
+            row(name, type(failure).__name__, "")
+            continue
+        errors[name] = np.max(abs(x.get() - 1))
+        row(name, milliseconds(seconds), f"{digits(errors[name]):.1f}")
+    return bool(errors.get("sketchls", np.inf) < 1e-4)
 
 
 def sweep(backend, shapes):

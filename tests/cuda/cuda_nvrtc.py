@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from sketchls._backends.cuda import geometry, launch
+from sketchls._backends.cuda import geometry, launch, members
 from sketchls._backends.cuda.precision import in_double
 from sketchls._backends.cuda.tiling import tiling
 
@@ -33,6 +33,7 @@ SETTINGS = {
         {"Entry": entry, "Result": result, "Reduction": f"{reduction}<Entry>"}
         for entry, result, reduction in [(F, D, "Sum"), (Z, Z, "Sum"), (F, D, "Squares"), (C, D, "Peak")]
     ],
+    "members.cu": [dict(members.settings(*case)) for case in [(F, F, np.dtype(bool), F, F, 8), (C, F, D, C, Z, 32)]],
     "mirror.cu": [{"Entry": F}, {"Entry": D}],
     "convert.cu": [{"Entry": entry, "Result": result} for entry, result in [(F, D), (D, F), (F, C), (C, Z), (Z, C)]],
     "division.cu": [

@@ -172,5 +172,6 @@ def test_every_stage_on_hardware(hardware, benchmarks, tmp_path):
     assert run.returncode == 0, logs
     assert rows(logs["sanitizer"], "division.cu")[0][1] == "ok"
     assert len(rows(logs["race"], "cupyx.lapack.gels")) == 3
+    assert len(rows(logs["race"], "sketchls")) == 2  # the stacks
     assert len(rows(logs["sweep"], "gradient")) == 2
     assert len(rows(logs["sweep"], "syrk")) == 1

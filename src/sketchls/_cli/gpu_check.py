@@ -33,6 +33,8 @@ _MOST_ENTRIES = 2**22  # in the matrix whose passes are compared: enough to fill
 # How far a pass may be from NumPy's. That allows for the longest sums, and one lost row would change it by more.
 _IN_DOUBLE = 1e-11
 _IN_SINGLE = 2e-7
+_FITS_IN_SINGLE = 1e-5  # A fit to noise magnifies the rounding.
+_MEMBER = (64, 8)  # the shape of [b A] in one of many small fits
 
 
 class _Case(NamedTuple):
@@ -148,6 +150,16 @@ def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Pass]:
     divisor = Divisor(*(_uploaded(backend, M) for M in (pivot * np.eye(n), pivot * X, X)))
     products = np.hstack([G / pivot, gradient]) / pivot
     yield _Pass("division of rows", lambda: backend.divide(Batch(d_A, d_B), divisor).products, products)
+
+    stack = rng.standard_normal((max(m // _MEMBER[0], 1), *_MEMBER), np.float32)
+    fits = (np.linalg.pinv(stack[..., 1:].astype(float)) @ stack[..., :1])[..., 0]
+
+    def fitted(dtype: type) -> Array:
+        both = _uploaded(backend, stack.astype(dtype))
+        return solve(both[..., 1:], both[..., 0]).x
+
+    yield _Pass("many small fits, float64", lambda: fitted(np.float64), fits)
+    yield _Pass("many small fits, float32", lambda: fitted(np.float32), fits, _FITS_IN_SINGLE)
 
     sparse = scipy.sparse.csr_matrix(np.where(rng.random((m, n)) < 5 / n, A, 0))
     dense = sparse.toarray()

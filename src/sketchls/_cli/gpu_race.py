@@ -12,6 +12,7 @@ import numpy as np
 
 from sketchls import SparseSign, solve
 from sketchls._backends.cuda import CudaBackend
+from sketchls._backends.dlpack import borrow
 from sketchls._backends.pattern import SignPattern
 from sketchls._cli.gpu_check import SKETCH_ROUTE, explicit_sketch
 from sketchls._cli.known import digits, exact_problem, relative_error
@@ -21,6 +22,8 @@ from sketchls._sketches import NNZ
 
 KINDS = [(np.dtype("float64"), 1e1), (np.dtype("float64"), 1e10), (np.dtype("float32"), 1e1)]
 """The types and the condition numbers that are raced."""
+FAILURES = (ImportError, MemoryError, RuntimeError, ValueError)
+"""How a peer may fail. That ends no race."""
 
 _NOISE = 10.0  # Over κ, this is ‖r‖/‖b‖. With much more, the data of an ill-conditioned A would not determine x.
 _LEEWAY = 10  # the factor by which our error may exceed QR's, or the usual bound on it
@@ -65,7 +68,7 @@ def race(backend: CudaBackend, m: int, n: int, dtype: DType, cond: float) -> boo
         try:
             run = _measure(backend, prepare())
             x = backend.to_host(run.result) if run.result.ndim == 1 else None
-        except (ImportError, MemoryError, RuntimeError, ValueError) as failure:  # A peer's failure ends no race.
+        except FAILURES as failure:
             row(name, type(failure).__name__, "", "", "", "")
             continue
         error = report(name, run, x)
@@ -84,14 +87,6 @@ def _peers(
 ) -> dict[str, Callable[[], Callable[[], Any]]]:
     """Return what prepares each call to be timed. A solver's call gives x, and a sketch's a matrix."""
 
-    def by_pytorch() -> Callable[[], Array]:
-        torch = import_module("torch")
-        if not torch.cuda.is_available():
-            raise ImportError("PyTorch has no CUDA")
-        A_t = torch.from_dlpack(A)
-        b_t = torch.from_dlpack(b)[:, None]
-        return lambda: backend.cupy.asarray(torch.linalg.lstsq(A_t, b_t, driver="gels").solution[:, 0].cpu().numpy())
-
     def by_cusparse() -> Callable[[], Array]:
         S = import_module("cupyx.scipy.sparse").csr_matrix(explicit_sketch(pattern, len(A)).astype(A.dtype))
         return lambda: S @ A
@@ -101,8 +96,18 @@ def _peers(
         "normal equations": lambda: lambda: backend.cupy.linalg.solve(A.T @ A, A.T @ b),
         "the sketch alone, by the scatter kernel": lambda: partial(backend.sparse_sign, A, None, pattern),
         "the sketch alone, by cuSPARSE with S at hand": by_cusparse,
-        "torch.linalg.lstsq (gels)": by_pytorch,
+        "torch.linalg.lstsq (gels)": lambda: lambda: by_pytorch(A, b[:, None])[:, 0],
     }
+
+
+def by_pytorch(A: Array, B: Array) -> Array:
+    """Return the solution by PyTorch's gels, for a matrix or a stack of them."""
+    torch = import_module("torch")
+    if not torch.cuda.is_available():
+        raise ImportError("PyTorch has no CUDA")
+    X = torch.linalg.lstsq(torch.from_dlpack(A), torch.from_dlpack(B), driver="gels").solution
+    x, _ = borrow(X, "x")
+    return x
 
 
 def _measure(backend: CudaBackend, function: Callable[[], Any]) -> _Run:

@@ -6,6 +6,7 @@ from sketchls._backends.cuda import geometry, model, proof, trials
 from sketchls._backends.cuda.device import rows_of
 from sketchls._backends.cuda.division import DivisionPass
 from sketchls._backends.cuda.gradient import GradientPasses
+from sketchls._backends.cuda.members import MemberFits
 from sketchls._backends.cuda.precision import KERNEL_TYPES, in_single
 from sketchls._backends.cuda.sparse import SparsePasses
 from sketchls._backends.pattern import SignPattern
@@ -14,7 +15,7 @@ from sketchls._common import Array
 _BLAS_ELEMENTS = 2**31 - 1  # the largest matrix for cuBLAS's 32-bit interface
 
 
-class CudaBackend(GradientPasses, SparsePasses, DivisionPass):
+class CudaBackend(GradientPasses, SparsePasses, DivisionPass, MemberFits):
     """Queues its work on the device's current stream. Only `to_host`, `cholesky` and `singular_values` wait for it,
     and the conversion of a sparse matrix, and a kernel's first use, when it proves itself.
 

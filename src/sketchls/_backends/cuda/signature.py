@@ -19,6 +19,10 @@ C_TYPES: dict[DType, str] = {
     np.dtype("float64"): "double",
     np.dtype("complex64"): "Complex<float>",
     np.dtype("complex128"): "Complex<double>",
+    np.dtype("bool"): "bool",
+    np.dtype("uint8"): "unsigned char",
+    np.dtype("uint16"): "unsigned short",
+    np.dtype("int16"): "short",
     np.dtype("int32"): "int",
     np.dtype("int64"): "Index",
 }
