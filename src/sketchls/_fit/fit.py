@@ -48,6 +48,8 @@ class Fit:
     """Given for a tall problem with an intercept."""
     is_least_norm: bool = True
     """False if x has the least norm only with scaled columns, since that in the caller's units would not fit."""
+    column_factors: Host | None = None
+    """What the point's x was multiplied by, if a wide problem was solved with scaled columns."""
     levels: Levels | None = None
     """The factor that gave x, if heavy rows had spoilt the point's M."""
     projection: Array | None = None

@@ -61,6 +61,7 @@ class Fitter:
         self.has_intercept = has_intercept
         self.shape = equations_and_unknowns(A.shape, has_intercept)
         self.is_empty = 0 in self.shape
+        self.is_wide = self.shape[0] < self.shape[1]
 
     @cached
     def tall(self) -> TallSystem:
@@ -75,8 +76,7 @@ class Fitter:
 
     def system(self, penalty: Penalty | None = None) -> System:
         """Return the system that suits the shape. A ridge that is not one number adds n rows, which makes A tall."""
-        equations, unknowns = self.shape
-        if equations >= unknowns or (penalty is not None and not penalty.uniform):
+        if not self.is_wide or (penalty is not None and not penalty.uniform):
             return self.tall
         return self.wide
 
@@ -106,14 +106,22 @@ class Fitter:
             else:
                 with monitor.running():
                     monitor.translate(rhs.external, self.backend.callers_context)
-                    fit = self.system(penalty).fit(rhs, method, penalty, start, monitor)
+                    fit = self._fit(rhs, method, penalty, start, monitor)
                 rhs.check_unchanged()
             return report(fit, rhs, monitor, self.weight_unit, warn_of_rank=warn_of_rank), fit
 
+    def _fit(
+        self, rhs: RightHandSide, method: Method, penalty: Penalty | None, x0: Array | None, monitor: Monitor
+    ) -> Fit:
+        if self.is_wide and penalty is not None and not penalty.uniform:
+            fit = self.wide.fit_by_scaling(rhs, method, penalty, monitor)
+            if fit is not None:
+                return fit
+        return self.system(penalty).fit(rhs, method, penalty, x0, monitor)
+
     def _check_given_sketch(self, method: Method, penalty: Penalty | None) -> None:
         """Refuse the two solves of a wide problem that would have no use for the caller's own S."""
-        equations, unknowns = self.shape
-        if not isinstance(self._sketch, GivenSample) or not method.uses_sketch or equations >= unknowns:
+        if not isinstance(self._sketch, GivenSample) or not method.uses_sketch or not self.is_wide:
             return
         name = self.operand.name
         if method.is_one_shot:

@@ -53,6 +53,8 @@ def forward_error(fit: Fit, rhs: RightHandSide) -> Host:
         moves = _of_levels(fit.levels, point, rhs, unknowns)
     else:
         moves = _of_tall(fit, point, rhs, unknowns)
+    if (factors := fit.column_factors) is not None:  # An error is taken to be spread evenly over the unknowns.
+        x_norm = CPU.safe_norms(factors[:, None] * unknowns) / math.sqrt(np.mean(factors**2))
     error = acceptance.forward_error(point.u, moves.by_rounding, _CORRECTION_MARGIN * moves.by_correction, x_norm)
     is_exactly_zero = (x_norm == 0) & (moves.by_rounding == 0)
     return np.where(is_exactly_zero, 0, np.where(np.isnan(error), np.inf, error))
@@ -105,8 +107,9 @@ def _of_wide(fit: Fit, point: WidePoint, rhs: RightHandSide, x: Host) -> _Moves:
     x_norm = CPU.safe_norms(x)
     b, y, r = map(backend.to_host, (point.C, point.y, point.residual))
     in_b = of_matrix(rhs.source) * CPU.safe_norms(b / M.host_scale[:, None]) * point.unit / math.sqrt(m)
+    is_unscaled = fit.is_least_norm and fit.column_factors is None
     # x may have been moved from the point's, to shorten the residual.
-    moved = CPU.safe_norms(rhs.operand.backend.to_host(fit.x) - x) if fit.is_least_norm else 0.0
+    moved = CPU.safe_norms(rhs.operand.backend.to_host(fit.x) - x) if is_unscaled else 0.0
     if fit.levels is not None:
         by_b = _frobenius(fit.levels.least_norm_coordinates(M.host_scale[:, None] * P)) * in_b
         return _Moves(np.hypot(by_b, of_matrix(M.A).max() * fit.levels.cond * x_norm / math.sqrt(m)), moved)

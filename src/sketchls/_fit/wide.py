@@ -1,4 +1,4 @@
-"""A problem with fewer equations than unknowns, and a ridge that is one number or absent."""
+"""A problem with fewer equations than unknowns, and a ridge that is one number or can be made one."""
 
 import math
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, DType, Host, Tall, cached, power_of_two
+from sketchls._common.acceptance import tolerated_loss
 from sketchls._factor import STEEP, Penalty, Preconditioner, probes
 from sketchls._fit.fit import Fit
 from sketchls._fit.fit_first import fits_as_well, harmless
@@ -69,6 +70,23 @@ class WideSystem(System):
         assert fit.point is not None
         monitor.record(fit.x, fit.point.backward_error)  # The last iterate is the x that is returned.
         return fit
+
+    def fit_by_scaling(self, rhs: RightHandSide, method: Method, penalty: Penalty, monitor: Monitor) -> Fit | None:
+        """Return the fit for a ridge on each column, which scaling the columns makes one number.
+
+        That takes m²n operations, where the tall system takes n³. None means that it would cost digits.
+        """
+        root = self.backend.to_host(penalty.root)
+        tolerated = tolerated_loss(self.backend.roundoff(rhs.dtype))
+        if not penalty.is_diagonal or self._rcond or root.max() >= tolerated * root.min():
+            return None
+        factors = root.max() / root
+        uniform = Penalty(self.backend, self.backend.from_host(np.full_like(root, root.max())), uniform=True)
+        fit = _ScaledWideSystem(self, factors)._least_norm_fit(rhs, method, uniform, monitor)
+        assert fit.point is not None
+        if not monitor.exhausted and not (fit.converged and fit.point.M.cond * factors.max() <= tolerated):
+            return None
+        return replace(fit, rank=len(root), column_factors=factors)  # A ridge counts towards the rank.
 
     def _least_norm_fit(self, rhs: RightHandSide, method: Method, penalty: Penalty | None, monitor: Monitor) -> Fit:
         return super().fit(rhs, method, penalty, None, monitor)
