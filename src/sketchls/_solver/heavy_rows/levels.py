@@ -22,6 +22,7 @@ from sketchls._solver.heavy_rows.grading import Grading
 
 _CLEARLY_FULL = 1e3  # Rows whose least singular value is this far above the noise leave no direction to lighter ones.
 _ROWS_PER_COLUMN = 8  # A block is shared among several levels, and each needs enough rows to repay a merge.
+_LEAST_ENTRIES = 2**18  # In smaller blocks, threads mostly wait for each other's Python.
 
 Triangles: TypeAlias = dict[int, Host]
 """[R QᴴB] for the rows of each level, in the grading's units."""
@@ -210,7 +211,7 @@ class _SortIntoLevels(Fold[Triangles]):
     def __init__(self, grading: Grading) -> None:
         self._grading = grading
         self._order = len(grading.units)
-        self.least_rows = _ROWS_PER_COLUMN * self._order
+        self.least_rows = max(_ROWS_PER_COLUMN * self._order, _LEAST_ENTRIES // (self._order + 1))
 
     def add(self, state: Triangles | None, block: Block) -> Triangles:
         rows, weights = _on_host(block)
