@@ -1,5 +1,6 @@
 """The small problem that stands for all of an accumulator's rows, and its fit by the ordinary solver."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,14 @@ import numpy as np
 from sketchls._accumulation.state import State
 from sketchls._common import Array, Host, cached
 from sketchls._factor import Penalty
-from sketchls._factor.noise import hides_noise, without_noise_rows
-from sketchls._fit.fit import Fit, empty_fit
+from sketchls._fit.fit import Centring, Fit, empty_fit
 from sketchls._fit.fitter import Fitter, guarded
 from sketchls._fit.intercept import equations_and_unknowns
 from sketchls._fit.report import report
 from sketchls._fit.system import System
 from sketchls._inputs import Operand, RightHandSide, fraction
 from sketchls._iteration import Monitor
-from sketchls._matrices import Dense
+from sketchls._matrices import PLAIN, Dense
 from sketchls._matrices.running import Triangle
 from sketchls._methods import HOUSEHOLDER
 from sketchls._solution import Solution
@@ -58,33 +58,33 @@ class Reduced:
         dtype = xp.result_type(R.dtype, self._targets.type_in(self.backend))
         if self.backend.is_complex(rhs.dtype):
             dtype = xp.result_type(dtype, xp.complex64)
-        return replace(rhs, dtype=dtype)
+        source = Dense(self.backend, z, PLAIN, self._targets.type_in(self.backend))  # It has the rounding of b.
+        return replace(rhs, dtype=dtype, source=source if self._targets.width else rhs.source)
 
     @cached
     def equations(self) -> tuple[Operand, Array]:
-        """The A and the matrix b that any entrance can solve. They are R and z, unless R is wide."""
+        """The A and the matrix b that any entrance can solve. They are R and z, with their rows mixed if R is wide.
+
+        A triangle's last rows may be nothing but the rounding of its first. A wide system scales each row, and would
+        take those for equations. Mixed, all have the same share of the rounding, as the caller's own rows had.
+        """
+        backend = self.backend
         R = self.operand.matrix
+        z = self._triangle.z
         height, n = R.shape
-        if not 0 < height < n or self._rcond == 0:
-            return self.operand, self._triangle.z
-        with guarded(self.operand):
-            entries, z = without_noise_rows(R, self._triangle.z)
-        cleared = Dense(self.backend, entries, R.columns._replace(noise=None))
-        cleared.dtype = R.dtype
-        return replace(self.operand, matrix=cleared), z
+        if not 0 < height < n:
+            return self.operand, z
+        with backend.context():
+            H = backend.from_host(_hartley_matrix(height))
+            mixed = Dense(backend, backend.cast(H, R.working) @ R.rows(slice(None)), R.columns, R.dtype)
+            return replace(self.operand, matrix=mixed), backend.cast(H, z.dtype) @ z
 
     def solve(self, ridge: Any, *, warn_of_rank: bool = True) -> Solution:
-        """Return the solution for all the rows. With fewer than columns, as a rule nothing of size n×n is made."""
-        with guarded(self.operand):
-            penalty = self.operand.penalty(ridge, 1.0)
-            operand, z = self.equations if penalty is None else (self.operand, self._triangle.z)
-            fitter = Fitter(operand, rcond=self._rcond)
-            if self.is_empty:
-                system = None
-            elif penalty is None or hides_noise(penalty, operand.matrix):
-                system = fitter.system(penalty)
-            else:  # Only the tall system can weigh the ridge against the noise in each column.
-                system = fitter.tall
+        """Return the solution for all the rows. With fewer than columns, nothing of size n×n is made."""
+        operand, z = self.equations
+        with guarded(operand):
+            penalty = operand.penalty(ridge, 1.0)
+            system = None if self.is_empty else Fitter(operand, rcond=self._rcond).system(penalty)
             return self._solved(system, self._right_hand_side(operand, z, penalty), penalty, warn_of_rank)[0]
 
     def fit(self, ridge: Any) -> tuple[Solution, Fit]:
@@ -114,11 +114,14 @@ class Reduced:
         equations, n = equations_and_unknowns(self.operand.shape, self.has_intercept)
         is_taken_as_it_is = penalty is None or penalty.uniform  # That is what `solve` does with a wide problem.
         intercept = None
+        centring = None
         if self.has_intercept:
             intercept = backend.from_host(-self.means[:n] @ backend.to_host(fit.x))
+            centring = Centring(self.means[:n], math.hypot(self.weights.heaviest, self.weights.others))
         return replace(
             fit,
             intercept=intercept,
+            centring=centring,
             misfit=np.hypot(fit.misfit, self._triangle.residual / rhs.unit),
             rank=min(fit.rank, equations) if is_taken_as_it_is else fit.rank,
             factored_rows=max(self.operand.shape),
@@ -144,3 +147,11 @@ class Reduced:
         dtype = backend.working(features.type_in(backend), self._targets.type_in(backend))
         width = features.width + k
         return Triangle(backend.zeros((1, 1 + width), dtype), np.zeros(k), backend.zeros((width,), dtype))
+
+
+def _hartley_matrix(order: int) -> Host:
+    """Return an orthogonal matrix that spreads each entry of a vector over all the others."""
+    indices = np.arange(order)
+    angles = 2 * np.pi / order * indices
+    values = (np.cos(angles) + np.sin(angles)) / math.sqrt(order)
+    return np.asarray(values[np.outer(indices, indices) % order])

@@ -138,9 +138,7 @@ class State(NamedTuple):
             # The heaviest row does not count. If it outweighs the rest, it is the mean, and its rounding has gone.
             ratios = abs(means[: len(spreads)]) / np.where(spreads > 0, spreads, np.inf) * weights.others
             columns = columns.centred(ratios, backend.roundoff(dtype))
-        matrix = Dense(backend, R, columns)
-        matrix.dtype = dtype
-        return matrix
+        return Dense(backend, R, columns, dtype)
 
     def working(self, backend: Backend) -> DType:
         """Return the type of the factor."""

@@ -7,10 +7,7 @@ import numpy as np
 from sketchls._common import Array, Host, UnluckySketch
 from sketchls._common.acceptance import DOUBT
 from sketchls._factor.checks import image, is_null_in_A
-from sketchls._factor.faint import column_scale
-from sketchls._factor.fidelity import Fidelity
 from sketchls._factor.nullspace import NullSpace
-from sketchls._factor.penalty import Penalty
 from sketchls._factor.spectrum import MARGIN, SAFETY, extremes
 from sketchls._factor.triangle import Triangle
 from sketchls._matrices import Matrix
@@ -64,36 +61,6 @@ def noise_directions(triangle: Triangle) -> NullSpace | None:
         uncertainty=backend.to_host(uncertainty),
         gap=float(host_values[rank - 1]),
     )
-
-
-def without_noise_rows(R: Matrix, z: Array) -> tuple[Array, Array]:
-    """Return equations with the same solutions as a wide triangle's, in which those that were only noise are 0 = z.
-
-    A triangle is rounded in proportion to its columns. A wide system scales the rows, and would make much of that.
-    """
-    backend = R.backend
-    entries = R.rows(slice(None))
-    scaled = entries / column_scale(R, entries)
-    values = backend.to_host(backend.xp.linalg.svdvals(scaled))
-    noise = Fidelity.of(R, None, is_squared=False).noise * float(values[0])
-    if (errors := _column_errors(R)) is not None and errors.max() > noise > 0:
-        scaled = scaled / backend.from_host(np.maximum(errors / noise, 1))
-    elif values[-1] > noise:
-        return entries, z
-    U, singular, _ = backend.xp.linalg.svd(scaled, full_matrices=False)
-    is_kept = backend.cast(singular > noise, entries.dtype)
-    rotation = backend.adjoint(U)
-    return is_kept[:, None] * (rotation @ entries), backend.cast(rotation, z.dtype) @ z
-
-
-def hides_noise(penalty: Penalty, R: Matrix) -> bool:
-    """Return whether a ridge is so far above the rounding of a triangle that none of that could be fitted."""
-    if not penalty.is_diagonal:
-        return False
-    noise = Fidelity.of(R, None, is_squared=False).noise
-    errors = R.column_norms() * (noise if R.columns.noise is None else np.maximum(noise, R.columns.noise))
-    roots = abs(penalty.backend.to_host(penalty.root))
-    return bool(SAFETY * np.linalg.norm(errors / roots) < 1)
 
 
 def _column_errors(A: Matrix) -> Host | None:

@@ -76,7 +76,7 @@ def _balance(Z: Host) -> Host:
     """Return the factors that bring A's columns to one size, from Z = AᴴY. A large column must not hide the others."""
     sizes = abs(Z).max(axis=1, keepdims=True)
     if not sizes.any():
-        return np.ones_like(sizes)
+        return np.ones(sizes.shape)
     return np.asarray(1 / np.maximum(_MOST_SCALING * (sizes / sizes.max()), 1))
 
 

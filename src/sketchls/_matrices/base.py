@@ -1,5 +1,6 @@
 """The few passes through which the solver sees A."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +9,9 @@ from typing import Self, cast
 
 import numpy as np
 
+from sketchls._backends import CPU
 from sketchls._common import Array, DType, Host, Tall, split, tree_reduce
+from sketchls._common.acceptance import DATA_ROUNDINGS
 from sketchls._matrices import passes
 from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs
@@ -67,16 +70,18 @@ class Matrix(ABC):
         view.row_scale = row_scale
         return view
 
-    def transpose(self) -> "Matrix":
-        """Return Aᵀ, not conjugated, and without the `row_scale`. If A's columns differ in precision, two passes."""
+    def transpose(self, column_scale: Host | None = None) -> "Matrix":
+        """Return Aᵀ, not conjugated, whose `row_scale` is `column_scale`. Learning its noise may take two passes."""
         noise = self.columns.noise
-        if noise is None:
-            return self._transpose(PLAIN)
-        if noise.min() == noise.max():
+        if self.columns.reduced_from is not None:
+            of_rows = _noise_spread_evenly(self, self._transpose(PLAIN), column_scale)
+        elif noise is None:
+            return _scaled(self._transpose(PLAIN), column_scale)
+        elif noise.min() == noise.max():
             of_rows = np.full(self.shape[0], noise[0])
         else:
-            of_rows = _noise_of_mixtures(self._transpose(PLAIN), noise)
-        return self._transpose(PLAIN.with_noise(of_rows, self.backend.roundoff(self.dtype)))
+            of_rows = _noise_of_mixtures(self._transpose(PLAIN), noise, column_scale)
+        return _scaled(self._transpose(PLAIN.with_noise(of_rows, self.backend.roundoff(self.dtype))), column_scale)
 
     def _transpose(self, columns: Columns) -> "Matrix":
         """Return Aᵀ, whose columns these are. Needed only by the kinds that a caller can pass."""
@@ -227,10 +232,26 @@ class Matrix(ABC):
         return self.weighted(None).fold(passes.FirstNonfinite())
 
 
-def _noise_of_mixtures(T: Matrix, of_rows: Host) -> Host:
-    """Return the relative error in each column of T, given that in each row. A column has its share of each."""
+def _scaled(T: Matrix, row_scale: Host | None) -> Matrix:
     backend = T.backend
-    errors = T.weighted(T.storage.align(backend.from_host(of_rows), backend.real)).column_norms()
+    return T if row_scale is None else T.weighted(T.storage.align(backend.from_host(row_scale), backend.real))
+
+
+def _noise_of_mixtures(T: Matrix, of_rows: Host, row_scale: Host | None) -> Host:
+    """Return the relative error in each column of the scaled T, given that in each row. It has its share of each."""
+    errors = _scaled(T, of_rows if row_scale is None else of_rows * row_scale).column_norms()
+    return _relative(errors, _scaled(T, row_scale))
+
+
+def _noise_spread_evenly(A: Matrix, T: Matrix, row_scale: Host | None) -> Host:
+    """Return the same for T = Aᵀ, where each row of A is a mixture of many. All of those have errors of one size."""
+    own = DATA_ROUNDINGS * A.backend.roundoff(A.dtype)
+    errors = A.column_norms() * (own if A.columns.noise is None else np.maximum(own, A.columns.noise))
+    in_all = CPU.safe_norms((errors if row_scale is None else errors * row_scale)[:, None])
+    return _relative(in_all / math.sqrt(A.shape[0]), _scaled(T, row_scale))
+
+
+def _relative(errors: Host, T: Matrix) -> Host:
     norms = T.column_norms()
     return np.asarray(errors / np.where(norms > 0, norms, np.inf))
 

@@ -46,16 +46,17 @@ class Local(Storage[Matrix]):
 class Dense(Whole):
     is_array = True
 
-    def __init__(self, backend: Backend, array: Array, columns: Columns) -> None:
+    def __init__(self, backend: Backend, array: Array, columns: Columns, dtype: DType = None) -> None:
+        """`dtype` is for an array that has been computed from data of a coarser type than its own."""
         storage = Local(backend, array.shape[0], fair_sample=True)
-        super().__init__(storage, array.shape, backend.floating(array.dtype), columns)
+        super().__init__(storage, array.shape, backend.floating(array.dtype) if dtype is None else dtype, columns)
         self.array = array
 
     def costs(self, k: int) -> Costs:
         return array_costs(self, k, self.backend.rates_for(self.array))
 
     def _transpose(self, columns: Columns) -> Matrix:
-        return type(self)(self.backend, self.array.T, columns)
+        return Dense(self.backend, self.array.T, columns, self.dtype)
 
     def cut(self, rows: slice) -> Matrix:
         part = Dense(self.backend, self.array[rows, :], self.columns)
