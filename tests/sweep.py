@@ -95,7 +95,8 @@ class Trial:
             with warnings.catch_warnings(action="ignore"):
                 solution = self.solution(A, b, weights)
         except ValueError as error:
-            if "too large for float32" in str(error) and abs(A).max(axis=0).min() < FAINT:
+            present = A if weights is None else A[weights > 0]
+            if "too large for float32" in str(error) and abs(present).max(axis=0).min() < FAINT:
                 return None
             raise
         x = solution.x.reshape(self.n, -1)[:, 0]

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import sweep
 from designs import DESIGNS, assert_fits, design, residual_norm
@@ -19,7 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::sketchls.RankWarning", "ignore:
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("form", "short_cut"), [("dense", True), ("dense", False), ("sparse", False)], indirect=["short_cut"]
+)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("shape", [(900, 26), (30, 70)])
 @pytest.mark.parametrize("name", DESIGNS)
@@ -31,6 +34,7 @@ def test_the_fit_is_as_good_as_lapacks(name, shape, dtype, form):
         assert_fits(A, b, solution.x)
 
 
+@pytest.mark.parametrize("short_cut", [True], indirect=True)
 @pytest.mark.parametrize("seeds", [range(100), pytest.param(range(100, 1200), marks=pytest.mark.slow)], ids=str)
 def test_a_part_of_the_sweep(seeds):
     assert list(sweep.faults(seeds)) == []
@@ -91,6 +95,13 @@ def test_the_fit_comes_first_in_every_kind_of_matrix(kind):
         assert_fits(A[:, 1:], b, solution.x, intercept=solution.intercept)
 
 
+@pytest.mark.parametrize("shape", [(400, 26), (16, 26)])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_fit_comes_first_in_any_units(shape, unit):
+    A, b = design("powers", *shape)
+    assert_fits(unit * A, b, sketchls.solve(unit * A, b).x)
+
+
 def test_the_fit_comes_first_in_every_library(library):
     for shape in (400, 26), (16, 26):
         A, b = design("powers", *shape)
@@ -140,6 +151,25 @@ def test_a_wide_matrix_with_unequal_columns_keeps_its_least_norm(rng):
     b = rng.standard_normal(20)
     with warnings.catch_warnings(action="error"):
         assert relative_error(sketchls.solve(A, b).x, np.linalg.lstsq(A, b)[0]) < 1e-10
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-6])
+def test_a_heavy_row_does_not_pass_for_a_loss_of_the_least_norm(rng, ridge):
+    for _ in range(8):
+        A, b = rng.standard_normal((40, 8)), rng.standard_normal(40)
+        b[3] = 0
+        with warnings.catch_warnings(action="error"):
+            x = sketchls.solve(A, b, weights=np.where(np.arange(40) == 3, 1e30, 1), ridge=ridge).x
+        free = scipy.linalg.null_space(A[3:4])
+        assert relative_error(x, free @ np.linalg.lstsq(A @ free, b)[0]) < 1e-6
+
+
+def test_a_wide_matrix_of_low_rank_with_a_large_column_keeps_its_least_norm(rng):
+    for _ in range(20):
+        A, b, weights = rng.standard_normal((7, 8)), rng.standard_normal(7), np.arange(7) % 3
+        A[:, 4] = 2013
+        expected = np.linalg.lstsq(A[weights > 0], b[weights > 0])[0]
+        assert relative_error(sketchls.solve(A, b, weights=weights).x, expected) < 1e-10
 
 
 # Corrections

@@ -18,6 +18,8 @@ from sketchls._routes import Gram, Householder
 
 pytestmark = [rounded.needs_long_double, pytest.mark.filterwarnings("ignore::sketchls.RankWarning")]
 
+both_ways = pytest.mark.parametrize("short_cut", [False, True], indirect=True)
+
 TALL = (400, 6), (2500, 12)
 WIDE = (6, 40), (18, 300)
 
@@ -32,11 +34,6 @@ def problems(maker, shapes=TALL, dtype=float):
 
 def by_solve(problem, form=np.asarray, **options):
     return sketchls.solve(form(problem.A), problem.b, **problem.options, **options)
-
-
-def by_the_long_way(problem, **options):
-    """A callback keeps a small problem off the short cut."""
-    return by_solve(problem, callback=lambda x: None, **options)
 
 
 def by_accumulator(problem):
@@ -76,10 +73,10 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize("way", [by_solve, by_the_long_way])
+@both_ways
 @pytest.mark.parametrize("maker", KINDS)
-def test_tall_problems(maker, way):
-    assert_is_on_the_high_side(ratios(way, problems(maker)) + ratios(way, problems(maker, dtype=np.float32)))
+def test_tall_problems(maker):
+    assert_is_on_the_high_side(ratios(by_solve, problems(maker)) + ratios(by_solve, problems(maker, dtype=np.float32)))
 
 
 @pytest.mark.parametrize("maker", [maker for maker in KINDS if maker is not rounded.heavy_rows])
@@ -88,10 +85,10 @@ def test_accumulated_problems(maker):
     assert_is_on_the_high_side(ratios(by_accumulator, cases))
 
 
-@pytest.mark.parametrize("way", [by_solve, by_the_long_way])
+@both_ways
 @pytest.mark.parametrize("maker", [*KINDS[:3], *KINDS[4:7], partial(rounded.heavy_rows, orders=12)])
-def test_wide_problems(maker, way):
-    assert_is_on_the_high_side(ratios(way, problems(maker, WIDE)))
+def test_wide_problems(maker):
+    assert_is_on_the_high_side(ratios(by_solve, problems(maker, WIDE)))
 
 
 @pytest.mark.parametrize("shapes", [TALL, WIDE])
@@ -101,13 +98,13 @@ def test_complex_problems(shapes):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method(method):
-    assert_is_on_the_high_side(ratios(partial(by_the_long_way, method=method), problems(rounded.uneven_columns)))
+    assert_is_on_the_high_side(ratios(partial(by_solve, method=method), problems(rounded.uneven_columns)))
 
 
 @pytest.mark.parametrize("route", [Householder(), Gram()], ids=str)
 def test_routes_that_small_problems_would_not_take(monkeypatch, route):
     force_route(monkeypatch, route)
-    assert_is_on_the_high_side(ratios(by_the_long_way, problems(rounded.even)))
+    assert_is_on_the_high_side(ratios(by_solve, problems(rounded.even)))
 
 
 @pytest.mark.filterwarnings("ignore::sketchls.ConvergenceWarning")
@@ -142,7 +139,8 @@ def test_every_library(library):
     assert min(ratios(solve, cases)) > 1
 
 
-@pytest.mark.parametrize("way", [by_solve, by_the_long_way, by_accumulator])
+@both_ways
+@pytest.mark.parametrize("way", [by_solve, by_accumulator])
 def test_design_matrices(rng, way):
     cases = []
     for name, noise, span in itertools.product(sorted(DESIGNS.keys() - {"dummies"}), [0, 1e-3, 1], [1, 100]):
@@ -191,6 +189,7 @@ def test_it_takes_no_product(monkeypatch):
     assert len(products) == 2 * with_estimate
 
 
+@both_ways
 def test_an_x_with_no_correct_digit_says_so_without_a_warning(rng):
     problem = rounded.even(rng, 2000, 10, 1e12, 1)
     solution = by_solve(problem)

@@ -35,7 +35,7 @@ def of_block(backend: Algebra, A: Array, s: Array | None, X: Array, B: Array) ->
     coarse_A = _coarse(backend, A, column_norms)
     rest_of_A = A - coarse_A
 
-    coarse_X = _coarse_unknowns(backend, X, column_norms)
+    coarse_X = coarse_unknowns(backend, X, column_norms)
     large = backend.product(coarse_A, coarse_X)
     small = backend.product(coarse_A, X - coarse_X) + backend.product(rest_of_A, X)
     if s is None:
@@ -52,7 +52,7 @@ def of_block(backend: Algebra, A: Array, s: Array | None, X: Array, B: Array) ->
     return ExactGradient(backend.adjoint(high), backend.adjoint(low), backend.squares(R))
 
 
-def _coarse_unknowns(backend: Algebra, X: Array, column_norms: Array) -> Array:
+def coarse_unknowns(backend: Algebra, X: Array, column_norms: Array) -> Array:
     """Return the coarse part of X, for which all the products with A's coarse part lie on one grid.
 
     No partial sum of a row of AX is larger than Σ‖aⱼ‖|xⱼ|, so that sets the grid. A column may be all but zero in these

@@ -7,14 +7,13 @@ longer, with scaled columns, than the shortest x that fits alike. It multiplies 
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host
 from sketchls._factor.nullspace import NullSpace, orthonormalize
-from sketchls._factor.preconditioner import Preconditioner, Rank, Safer
+from sketchls._factor.preconditioner import Preconditioner
 from sketchls._factor.reduction import Factor
 
 STEEP = 10.0
@@ -23,18 +22,15 @@ STEEP = 10.0
 _AT_NOISE = 2  # A singular value within this factor of the noise cannot be told from it.
 
 
-def with_safer(rank: Rank, null: NullSpace, factor: Factor) -> Rank:
-    """Return the rank of least norm, with a safer one beside it if it is steep. `null` is the factor's."""
-    assert rank.null_space is not None
-    steepness = tilt(rank.basis, rank.null_space, factor)
-    if steepness <= STEEP:
-        return rank
-    # Dependences that are not steep themselves, such as a repeated column, can still have their least norm.
+def safer_basis(null: NullSpace, factor: Factor) -> Array:
+    """Return an orthonormal basis of a subspace that is not steep.
+
+    Dependences that are harmless in themselves, such as a repeated column, keep their least norm if they can.
+    """
     basis = null.complement(factor.host_scale, factor.free, _weights_for_steep(null, factor.free)).basis(factor.backend)
-    if tilt(basis, null, factor) > STEEP:
-        basis = null.complement(factor.host_scale, 0, null.scale).basis(factor.backend)
-    safer = Rank(rank.count, basis, null, is_least_norm=False)
-    return replace(rank, safer=Safer(safer, most_cost=steepness * null.noise / rank.null_space.gap))
+    if tilt(basis, null, factor) <= STEEP:
+        return basis
+    return null.complement(factor.host_scale, 0, null.scale).basis(factor.backend)
 
 
 def is_at_noise(M: Preconditioner) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from sketchls._backends import Backend
-from sketchls._common import Array, Host, cached
+from sketchls._common import Array, Host
 
 _NEGLIGIBLE = -5000  # The binary logarithm of a weight of zero: below any ratio of two floating-point numbers.
 _LARGEST_EXPONENT = 1000  # A ratio beyond 2 to this power multiplies an exact zero, and need only stay finite.
@@ -43,23 +43,7 @@ class Subspace:
     @property
     def skew(self) -> float:
         """‖K‖, which is about the condition number of Z."""
-        return float(self._svd[1].max())
-
-    def times_orthonormal(self, X: Host) -> Host:
-        """Return X times the orthonormal basis Z(ZᴴZ)^(−1/2), in O(n²) for each dependence.
-
-        ZᴴZ = I + KKᴴ, whose inverse square root differs from I in a few directions only.
-        """
-        U, values = self._svd
-        shrinkage = 1 - 1 / np.hypot(1, values)
-        XZ = self.times(X)
-        XZ -= (XZ @ U * shrinkage) @ U.conj().T
-        return XZ
-
-    @cached
-    def _svd(self) -> tuple[Host, Host]:
-        U, values, _ = np.linalg.svd(self.K, full_matrices=False)
-        return U, values
+        return float(np.linalg.norm(self.K, 2))
 
 
 @dataclass(frozen=True)

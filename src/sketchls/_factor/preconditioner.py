@@ -155,7 +155,7 @@ class Preconditioner:
             T = backend.cholesky(self._gram + shift**2 * identity)
             if T is not None:
                 return T
-        return backend.triangle(backend.xp.concat([self.R, shift * identity]))
+        return backend.merge_triangles(self.R, shift * identity, self.width)
 
     @cached
     def _gram(self) -> Array:

@@ -5,17 +5,16 @@ nothing unless the factor is exactly singular.
 """
 
 import math
-
-import numpy as np
+from dataclasses import replace
 
 from sketchls._common import Array, DType, GramTooCoarse, NeedsFactor
 from sketchls._factor.column_scaling import ScaledIdentity
 from sketchls._factor.cutoff import basis_above_cutoff, is_clear_of_cutoff
-from sketchls._factor.least_norm import is_at_noise, tilt, with_safer
+from sketchls._factor.least_norm import STEEP, is_at_noise, safer_basis, tilt
 from sketchls._factor.noise import noise_directions
 from sketchls._factor.nullspace import NullSpace
 from sketchls._factor.penalty import Penalty
-from sketchls._factor.preconditioner import Preconditioner, Rank
+from sketchls._factor.preconditioner import Preconditioner, Rank, Safer
 from sketchls._factor.reduction import Factor, Reduction
 from sketchls._factor.singular_gram import SingularGram
 from sketchls._factor.tiny_ridge import least_penalty_basis, may_hide_null_space, own_null_space
@@ -83,7 +82,17 @@ def _of_triangle(triangle: Triangle, rcond: float | None) -> Rank:
             rank = Rank(count, least_penalty_basis(triangle, penalty, own), own)
     if null is None or rcond or not count:  # A caller's cutoff asks for NumPy's x.
         return rank
-    return with_safer(rank, null, triangle)
+    return _with_safer(rank, null, triangle)
+
+
+def _with_safer(rank: Rank, null: NullSpace, triangle: Triangle) -> Rank:
+    """Return the rank of least norm, with a safer one beside it if it is steep. `null` is the triangle's."""
+    assert rank.null_space is not None
+    steepness = tilt(rank.basis, rank.null_space, triangle)
+    if steepness <= STEEP:
+        return rank
+    safer = Rank(rank.count, safer_basis(null, triangle), null, is_least_norm=False)
+    return replace(rank, safer=Safer(safer, most_cost=steepness * null.noise / rank.null_space.gap))
 
 
 def _null_space_left_to_ridge(
@@ -112,7 +121,7 @@ def _of_singular_gram(gram: SingularGram, rcond: float | None) -> Rank:
     subspace = null.complement(gram.host_scale, gram.free)
     if not subspace.skew < _MOST_SKEW:
         raise GramTooCoarse
-    basis = gram.backend.from_host(subspace.times_orthonormal(np.eye(gram.order, dtype=null.vectors.dtype)))
+    basis = gram.basis(subspace)
     if tilt(basis, null, gram) > _MOST_EXACT_TILT:
         raise GramTooCoarse
     return Rank(basis.shape[1], basis, null, subspace)

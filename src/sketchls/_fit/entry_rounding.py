@@ -4,6 +4,7 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Host
+from sketchls._common.acceptance import LONGEST_SUM
 from sketchls._factor import Preconditioner
 from sketchls._fit.fit import Centring, Fit
 from sketchls._inputs import RightHandSide
@@ -11,6 +12,7 @@ from sketchls._matrices import Matrix
 
 _ROUNDINGS_IN_NOISE = 3  # A column's noise allows for between one rounding and four.
 _TRIANGLE_ROUNDINGS = 12  # Rows that are gone cannot correct x, so the rounding of their triangle counts as theirs.
+_LEANING_POWER = 0.25  # On dummies, the sums of many blocks all round one way, and so average out only in part.
 _LOST_IN_PENALTY = 1e3  # In units of u: a smaller share of a square is only the rounding of the penalty's share.
 
 
@@ -51,6 +53,8 @@ def left_by_penalty(M: Preconditioner, share: Host | float) -> Host:
 
 
 def _of_triangle(A: Matrix) -> float:
-    if A.columns.reduced_from is None:
+    rows = A.columns.reduced_from
+    if rows is None:
         return 0.0
-    return _TRIANGLE_ROUNDINGS * A.backend.roundoff(A.backend.real)
+    growth: float = max(rows / LONGEST_SUM, 1) ** _LEANING_POWER
+    return _TRIANGLE_ROUNDINGS * growth * A.backend.roundoff(A.backend.real)

@@ -32,9 +32,7 @@ def is_no_better(repaired: Point, earlier: Point, levels: Levels, *, is_wide: bo
     Otherwise a longer residual is no objection. A very heavy row's rounding outweighs the rest even at the true x.
     """
     M = earlier.M
-    # A ridge's own level is well conditioned, and would bring back the least norm that was given up.
-    may_undo = M.penalty is not None and not M.rank.is_least_norm
-    if levels.cond <= tolerated_loss(repaired.u) and not may_undo:
+    if levels.cond <= tolerated_loss(repaired.u):
         return False
     if M.width == len(M.host_scale) and levels.cond > M.cond:
         return True

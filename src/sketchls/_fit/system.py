@@ -305,7 +305,7 @@ class System(ABC):
         monitor.record(point.x, point.backward_error)
         reached_tol = monitor.tol is None or bool(point.backward_error.max() <= monitor.tol)
         fit = self._finished(Outcome(point, reached_tol), rhs, method_name, max(self.matrix.shape))
-        return replace(fit, rank=fit.rank + levels.rank - M.rank.count, levels=levels, projection=z)
+        return replace(fit, rank=fit.rank + levels.rank - M.rank.count, levels=levels, is_least_norm=True, projection=z)
 
     def _levels(self, M: Preconditioner, grading: Grading, B: Tall | None) -> tuple[Levels, Host]:
         kept = self._kept_levels

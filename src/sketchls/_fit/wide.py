@@ -1,14 +1,15 @@
 """A problem with fewer equations than unknowns, and a ridge that is one number or can be made one."""
 
-import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sketchls._backends import CPU
-from sketchls._common import Array, DType, Host, Tall, cached, power_of_two
+from sketchls._common import Array, DType, Host, Tall, cached
 from sketchls._common.acceptance import tolerated_loss
-from sketchls._factor import STEEP, Penalty, Preconditioner, probes
+from sketchls._factor import Penalty, Preconditioner
+from sketchls._fit.column_sizes import ColumnSizes
 from sketchls._fit.fit import Fit
 from sketchls._fit.fit_first import fits_as_well, harmless
 from sketchls._fit.intercept import mean
@@ -19,13 +20,9 @@ from sketchls._matrices import Matrix
 from sketchls._matrices.contrasts import Contrasts, contrasts
 from sketchls._matrices.views import ScaledColumns
 from sketchls._methods import HOUSEHOLDER, Method
+from sketchls._sketches import Distribution
 from sketchls._solver import heavy_rows
 from sketchls._solver.heavy_rows import Grading, Levels
-
-_PROBES = 8
-_SIZE_DOUBT = 3  # With so many probes, hardly any column's norm is off by more than this factor.
-_CLEAR_OF_NOISE = 30  # The noise is relative to ‖A‖, which is several times a column.
-_SHARE_OF_RANGE = 0.45  # Of the exponent's range, for a column's factor. A pass may square it.
 
 
 class WideSystem(System):
@@ -48,25 +45,32 @@ class WideSystem(System):
         r_norm = _root_of_objective(fit, penalty)
         if self._rcond or monitor.exhausted or not self._may_have_cost(fit, r_norm, rhs.norms, monitor.tol):
             return fit
-        factors = _column_factors(self._column_sizes, fit, penalty)
-        u = self.backend.roundoff(rhs.dtype)
-        is_even = factors.max() <= _SIZE_DOUBT * STEEP * factors.min()
-        if is_even or np.all(r_norm <= harmless(0 * r_norm, self._least_terms(fit, rhs), u, monitor.tol)):
+        assert fit.point is not None
+        sizes = self._column_sizes
+        factors = sizes.factors(penalty, fit.point.M.fidelity.noise)
+        u = fit.point.u
+        if factors is None or fits_as_well(r_norm, 0 * r_norm, sizes.least_terms(fit.x, rhs.norms), u, monitor.tol):
             return fit
 
-        scaled = _ScaledWideSystem(self, factors)
-        second = scaled._least_norm_fit(rhs, method, penalty, monitor)
-        terms = self._terms(fit, rhs)
-        best = _root_of_objective(second, penalty), np.fmin(terms, self._terms(second, rhs)), u, monitor.tol
+        scaled = self._scaled(factors)
+        second = replace(scaled._least_norm_fit(rhs, method, penalty, monitor), is_least_norm=False)
+        terms = sizes.terms(fit.x, rhs.norms)
+        fits = partial(
+            fits_as_well,
+            best_r_norm=_root_of_objective(second, penalty),
+            terms=np.fmin(terms, sizes.terms(second.x, rhs.norms)),
+            u=u,
+            tol=monitor.tol,
+        )
         rounding = u * terms  # That of an intercept does not show in the misfit.
-        if not fits_as_well(np.hypot(r_norm, rounding), *best):
-            if penalty is not None or fit.rank < self.matrix.shape[1] or not fits_as_well(rounding, *best):
-                return replace(second, is_least_norm=False)
+        if not fits(np.hypot(r_norm, rounding)):
+            if penalty is not None or fit.rank < second.rank or not fits(rounding):
+                return second
             # The least norm is not to blame. The solver has only stopped at the rounding of the largest column.
             nearest = scaled.fit_nearest_to(fit.x, rhs, method, monitor)
-            if not fits_as_well(nearest.misfit, *best):
-                return replace(second, is_least_norm=False)
-            fit = replace(nearest, point=fit.point, levels=fit.levels, method=fit.method)
+            if not fits(nearest.misfit):
+                return second
+            fit = replace(fit, x=nearest.x, unknowns=nearest.x, intercept=nearest.intercept, misfit=nearest.misfit)
         assert fit.point is not None
         monitor.record(fit.x, fit.point.backward_error)  # The last iterate is the x that is returned.
         return fit
@@ -82,7 +86,7 @@ class WideSystem(System):
             return None
         factors = root.max() / root
         uniform = Penalty(self.backend, self.backend.from_host(np.full_like(root, root.max())), uniform=True)
-        fit = _ScaledWideSystem(self, factors)._least_norm_fit(rhs, method, uniform, monitor)
+        fit = self._scaled(factors)._least_norm_fit(rhs, method, uniform, monitor)
         assert fit.point is not None
         if not monitor.exhausted and not (fit.converged and fit.point.M.cond * factors.max() <= tolerated):
             return None
@@ -102,27 +106,12 @@ class WideSystem(System):
             cost = np.minimum(cost, np.maximum(fit.point.backward_error, fit.point.u) * frobenius * x_norm)
         return not np.all(cost <= harmless(r_norm, b_norm, fit.point.u, tol))
 
-    def _terms(self, fit: Fit, rhs: RightHandSide) -> Host:
-        """Return the size of b and of the terms of Ax."""
-        scaled_x = self._column_sizes[:, None] * self.backend.to_host(fit.x)
-        return np.asarray(np.hypot(rhs.norms, CPU.safe_norms(scaled_x)))
-
-    def _least_terms(self, fit: Fit, rhs: RightHandSide) -> Host:
-        """Return a lower bound on `_terms` for any z that fits alike. As x is of least norm, xᴴz = ‖x‖²."""
-        x = self.backend.to_host(fit.x)
-        x_norm = CPU.safe_norms(x)
-        dual_norm = CPU.safe_norms(x / CPU.nonzero(x_norm) / CPU.nonzero(self._column_sizes)[:, None])
-        return np.asarray(np.hypot(rhs.norms, x_norm / CPU.nonzero(dual_norm)))
-
     @cached
-    def _column_sizes(self) -> Host:
-        """Roughly the norm of each of A's columns, from random combinations of the rows. One pass."""
-        A = self.A
-        backend = self.backend
-        m, n = A.shape
-        origin = backend.zeros((n, _PROBES), A.working)
-        mixtures, _ = A.gradient(origin, A.storage.align(probes(backend, origin, m, _PROBES), A.working))
-        return backend.to_host(backend.safe_norms(mixtures.T)) / math.sqrt(_PROBES)
+    def _column_sizes(self) -> ColumnSizes:
+        return ColumnSizes(self.A)
+
+    def _scaled(self, factors: Host) -> "_ScaledWideSystem":
+        return _ScaledWideSystem(self.A, self.has_intercept, self._sketch, self._seed, self._rcond, factors)
 
     def _transpose(self) -> Matrix:
         return self.A.transpose()
@@ -207,9 +196,11 @@ class WideSystem(System):
 class _ScaledWideSystem(WideSystem):
     """The same problem, with each of A's columns multiplied by a factor. Its unknowns are x over those factors."""
 
-    def __init__(self, plain: WideSystem, factors: Host) -> None:
-        self._factors = plain.backend.from_host(factors[:, None])
-        super().__init__(plain.A, plain.has_intercept, plain._sketch, plain._seed, plain._rcond)
+    def __init__(
+        self, A: Matrix, has_intercept: bool, sketch: Distribution | None, seed: int, rcond: float | None, factors: Host
+    ) -> None:
+        self._factors = A.backend.from_host(factors[:, None])
+        super().__init__(A, has_intercept, sketch, seed, rcond)
 
     def fit_nearest_to(self, x: Array, rhs: RightHandSide, method: Method, monitor: Monitor) -> Fit:
         """Return the fit whose x differs least from this one, with scaled columns."""
@@ -232,20 +223,3 @@ def _root_of_objective(fit: Fit, penalty: Penalty | None) -> Host:
         return fit.misfit
     backend = penalty.backend
     return np.asarray(np.hypot(fit.misfit, backend.to_host(backend.safe_norms(penalty.apply(fit.x)))))
-
-
-def _column_factors(sizes: Host, fit: Fit, penalty: Penalty | None) -> Host:
-    """Return the powers of two that make the columns alike.
-
-    A ridge λ falls on the scaled unknowns, so a factor below 1 adds to it. Only the columns whose own rounding
-    outweighs √λ are scaled, and only to where it no longer does.
-    """
-    assert fit.point is not None
-    M = fit.point.M
-    limit = float(M.backend.xp.finfo(M.backend.real).max) ** _SHARE_OF_RANGE
-    if penalty is None:
-        factors = 1 / np.where(sizes > 0, sizes, sizes.max())
-    else:
-        root = float(penalty.backend.to_host(penalty.root[:1])[0])
-        factors = np.minimum(root / (_CLEAR_OF_NOISE * M.fidelity.noise * sizes), 1)
-    return power_of_two(np.clip(factors, 1 / limit, limit))

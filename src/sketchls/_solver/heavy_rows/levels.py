@@ -59,7 +59,8 @@ class Levels:
     nesting: Nesting
     R: Host
     own: Nesting | None
-    """The V that A would have without the penalty. Only a wide problem, which has no B, needs it."""
+    """The V that A would have without the penalty. A wide problem, which has no B, needs it. So does one that has
+    given up the least norm: the penalty's level is well conditioned, and would bring that back whatever it costs."""
 
     @classmethod
     def of(cls, ordinary: Preconditioner, grading: Grading, B: Tall | None) -> tuple["Levels", Host]:
@@ -67,7 +68,7 @@ class Levels:
         of_A, triangles = _level_triangles(ordinary, grading, B)
         nesting = nested_basis(triangles, ordinary, grading)
         own = None
-        if B is None:
+        if B is None or not ordinary.rank.is_least_norm:
             own = nesting if ordinary.penalty is None else nested_basis(of_A, ordinary, grading)
         R, z = _merged_triangle(triangles, nesting)
         return cls(ordinary, nesting, R, own), z
