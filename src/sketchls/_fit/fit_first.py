@@ -8,11 +8,24 @@ import numpy as np
 
 from sketchls._common import Host
 from sketchls._common.acceptance import tolerated_loss
+from sketchls._fit.entry_rounding import of_matrix
 from sketchls._iteration import Point
 from sketchls._solver.heavy_rows import Levels
 
 _ROUNDINGS = 200  # Exact dependences among graded columns can lengthen x, and so its rounding, some tens of times.
 _UNNOTICED_POWER = 0.25  # Adding a residual that is u to this power times as long leaves half of the digits of ‖r‖.
+
+
+def precision_of(point: Point, *, is_wide: bool = False) -> float:
+    """Return the u to which a residual is defined. Where noise has been dropped, that is the data's, not only x's."""
+    M = point.M
+    if M.width == len(M.host_scale):
+        return point.u
+    of_columns = of_matrix(M.A)
+    counts = of_columns < 1  # A column of pure noise has no coefficient.
+    # A tall x may lean on any column. A wide problem's residual is that of all its equations, by their sizes.
+    shares = M.host_scale / M.host_scale.max() if is_wide else 1.0
+    return float((of_columns * shares).max(where=counts, initial=point.u))
 
 
 def harmless(r_norm: Host, terms: Host, u: float, tol: float | None = None) -> Host:

@@ -8,7 +8,7 @@ import numpy as np
 from sketchls._common import Array, Host, Tall
 from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.fit import Centring, Fit
-from sketchls._fit.fit_first import fits_as_well, harmless
+from sketchls._fit.fit_first import fits_as_well, harmless, precision_of
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
@@ -84,14 +84,14 @@ class TallSystem(System):
         safer = M.rank.safer
         if safer is None or monitor.exhausted:
             return outcome
-        if np.all(safer.most_cost * rhs.norms <= harmless(point.r_norm, rhs.norms, point.u)):
+        if np.all(safer.most_cost * rhs.norms <= harmless(point.r_norm, rhs.norms, precision_of(point))):
             return outcome
 
         M, Y = factored.reduction.factor(M.penalty, M.R.dtype, factored.reduced_B).preconditioner(safer.rank)
         factored = factored._replace(M=M, Y=None if factored.Y is None else Y)
         second = self._iterate_within(factored, rhs, method, None, monitor)
         terms = np.hypot(rhs.norms, np.fmin(point.x_norm, second.point.x_norm))
-        if not fits_as_well(point.r_norm, second.point.r_norm, terms, point.u, monitor.tol):
+        if not fits_as_well(point.r_norm, second.point.r_norm, terms, precision_of(point), monitor.tol):
             return second
         monitor.note(point)  # The last iterate is the x that is returned.
         return outcome

@@ -11,7 +11,7 @@ from sketchls._common.acceptance import tolerated_loss
 from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.column_sizes import ColumnSizes
 from sketchls._fit.fit import Fit
-from sketchls._fit.fit_first import fits_as_well, harmless
+from sketchls._fit.fit_first import fits_as_well, harmless, precision_of
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
@@ -48,7 +48,7 @@ class WideSystem(System):
         assert fit.point is not None
         sizes = self._column_sizes
         factors = sizes.factors(penalty, fit.point.M.fidelity.noise)
-        u = fit.point.u
+        u = precision_of(fit.point, is_wide=True)
         if factors is None or fits_as_well(r_norm, 0 * r_norm, sizes.least_terms(fit.x, rhs.norms), u, monitor.tol):
             return fit
 
@@ -208,8 +208,7 @@ class _ScaledWideSystem(WideSystem):
         return self._least_norm_fit(rhs, method, None, monitor)
 
     def _transpose(self) -> Matrix:
-        T = self.A.transpose()
-        return T.weighted(T.storage.align(self._factors, self.backend.real)[:, 0])
+        return self.A.transpose(self.backend.to_host(self._factors)[:, 0])
 
     def x(self, unknowns: Array) -> Array:
         return self._factors * unknowns
