@@ -23,7 +23,7 @@ CONDS = [10, 1e9]
 TARGETS = [1, 1000]
 MOST_ENTRIES = 3e7  # in each of A, b and x
 MOST_PRODUCTS = 8e9  # mn·min(m, n), as at 2,000×2,000
-REPEAT_FOR = 0.04  # seconds
+REPEAT_FOR = 0.08  # seconds
 
 
 def conditioned(m, n, cond, rng):

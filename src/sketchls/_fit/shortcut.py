@@ -23,6 +23,7 @@ MOST_WORK = 2**25
 """The products in the QR. With more, the ordinary way's quicker routes repay what it takes to start."""
 _WORK_OF_ENTRY = 22  # Copying and reading an entry costs as much as this many products.
 _WORK_OF_WIDE_ENTRY = 5  # It counts for less in a wide matrix, which the ordinary way reads many times.
+_WORK_OF_INVERSE = 8  # times n³. The ordinary way forms no inverse, which only many targets repay.
 _GRAM_PRODUCTS = 2**22  # With more in a Gram matrix, the ordinary way is the quicker wherever that matrix serves.
 _SAMPLE_ROWS_PER_COLUMN = 3
 _LEAST_PIVOT = 1e-5  # With no smaller one in the factor of a sample, for unit columns, a Gram matrix should serve.
@@ -85,9 +86,9 @@ def _is_small(m: int, n: int, k: int, is_bare: bool) -> bool:
     """Return whether the short cut is the quicker way. A bare problem is one that `ByBlocks` takes."""
     if m < n:
         # With a target for each row, Q is no larger than x, and takes no longer to make.
-        work = m if k >= m else m * n * (m + _WORK_OF_WIDE_ENTRY)
+        work = m if k >= m else m * n * (m + _WORK_OF_WIDE_ENTRY) + _WORK_OF_INVERSE * m**3
         return work <= MOST_WORK
-    if m * n * (n + _WORK_OF_ENTRY) > MOST_WORK:
+    if m * n * (n + _WORK_OF_ENTRY) + _WORK_OF_INVERSE * n**3 * (k < n) > MOST_WORK:
         return False
     if m * n > FEW_ENTRIES:
         return is_bare
