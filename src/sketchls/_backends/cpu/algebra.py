@@ -131,7 +131,7 @@ class CpuAlgebra(Backend):
     def exact_gradient(self, A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
         if self.is_complex(X.dtype):
             return super().exact_gradient(A, s, X, B)
-        return exact.gradient(A, s, X, B, self._threads_for(A, B))
+        return exact.gradient(self, A, s, X, B, self._threads_for(A, B))
 
     # Small dense algebra
 

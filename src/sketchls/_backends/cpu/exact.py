@@ -8,9 +8,10 @@ from functools import reduce
 
 import numpy as np
 
+from sketchls._backends.algebra import Algebra
 from sketchls._backends.cpu.householder import copy_to_columns
 from sketchls._backends.cpu.workers import map_in_turns
-from sketchls._backends.exact import ExactGradient
+from sketchls._backends.exact import ExactGradient, coarse_unknowns
 from sketchls._common import Host, split_evenly
 
 _ROUNDER = 2.0**28  # Adding this many times a bound, and taking it away again, leaves 26 of a double's 53 bits.
@@ -20,19 +21,19 @@ _FEWEST_ROWS = 64
 _SAFE_SQUARES = 1e280  # Within this factor of 1, a sum of squares has lost nothing to overflow or underflow.
 
 
-def gradient(A: Host, s: Host | None, X: Host, B: Host, threads: int) -> ExactGradient:
+def gradient(backend: Algebra, A: Host, s: Host | None, X: Host, B: Host, threads: int) -> ExactGradient:
     """Return what `Backend.exact_gradient` does."""
     n, k = X.shape
     # A shorter block would not repay the work on X and on its n×k results.
     height = max(_WORK_ENTRIES // (2 * (n + k)), _FEWEST_ROWS, 2 * min(n, k))
 
     def part(rows: slice) -> ExactGradient:
-        return _of_block(A[rows], None if s is None else s[rows], X, B[rows])
+        return _of_block(backend, A[rows], None if s is None else s[rows], X, B[rows])
 
     return reduce(ExactGradient.plus, map_in_turns(part, split_evenly(len(A), height), threads))
 
 
-def _of_block(A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
+def _of_block(backend: Algebra, A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
     """Return the gradient for diag(s)·A. Within this function, each row of an array is a column of A or a target."""
     m, n = A.shape
     k = X.shape[1]
@@ -45,12 +46,10 @@ def _of_block(A: Host, s: Host | None, X: Host, B: Host) -> ExactGradient:
         copy_to_columns(A, rest_of_A.T)
         columns = rest_of_A
     column_norms, _ = _norms(columns)
-    column_norms += column_norms == 0
     _split(columns, column_norms, coarse_A, rest_of_A)
 
-    # No partial sum of a row of AX is larger than Σ‖aⱼ‖|xⱼ|.
-    coarse_X, rest_of_X = np.empty((2, k, n))
-    _split(X.T, abs(X.T).dot(column_norms) / column_norms.T, coarse_X, rest_of_X)
+    coarse_X = coarse_unknowns(backend, X, column_norms[:, 0]).T
+    rest_of_X = X.T - coarse_X
     large = _product(coarse_X, coarse_A, R)
     _product(np.hstack([rest_of_X, X.T]), parts_of_A, small)
     if s is None:
