@@ -76,7 +76,8 @@ def check_kernels(backend: CudaBackend, *, all_ran: bool = True) -> bool:
     for file in sorted(path.name for path in files("sketchls._backends.cuda").iterdir() if path.name.endswith(".cu")):
         proven = sum((name, device) == (file, number) for name, _, device in proof.proven)
         flaw = proof.flaws.get((file, number), "it never ran" if all_ran and not proven else None)
-        row(file, proven, "ok" if flaw is None else f"FAILED: {flaw}")
+        verdict = "ok" if proven else "not used"
+        row(file, proven, verdict if flaw is None else f"FAILED: {flaw}")
         results.append(flaw is None)
     return all(results)
 
