@@ -40,7 +40,7 @@ def test_the_exact_gradient_is_the_portable_one(n, k, layout, is_weighted, rng, 
     s = 2.0 ** rng.integers(-2, 3, m) if is_weighted else None
     weighted = A.astype(float) if s is None else s[:, None] * A
     B = weighted @ X + 1e-6 * gaussian(rng, (m, k))
-    high, low, squares = exact.gradient(A, s, X, B, threads=2)
+    high, low, squares = exact.gradient(CPU, A, s, X, B, threads=2)
     expected = Backend.exact_gradient(CPU, A, s, X, B)
     scale = U * np.linalg.norm(weighted, axis=0)[:, None] * np.linalg.norm(B, axis=0) / m**0.5
     assert np.all(abs(high + low - expected.high - expected.low) < (3 if is_weighted else 1e-3) * scale)
@@ -51,8 +51,15 @@ def test_the_exact_gradient_is_the_portable_one(n, k, layout, is_weighted, rng, 
 def test_the_exact_gradient_at_extreme_sizes(size, rng):
     A, X, B = gaussian(rng, (300, 4)), gaussian(rng, (4, 1)), gaussian(rng, (300, 1))
     with CPU.context():
-        high, low, _ = exact.gradient(A * size, None, X / size, B, threads=1)
+        high, low, _ = exact.gradient(CPU, A * size, None, X / size, B, threads=1)
     np.testing.assert_allclose((high + low) / size, A.T @ (B - A @ X), rtol=0, atol=1e-11)
+
+
+def test_the_exact_gradient_where_a_column_is_subnormal(rng):
+    A, X, B = gaussian(rng, (300, 3)) * [1, 1e-320, 0], gaussian(rng, (3, 1)), gaussian(rng, (300, 1))
+    with CPU.context():
+        high, low, _ = exact.gradient(CPU, A, None, X, B, threads=1)
+        np.testing.assert_allclose(high + low, A.T @ (B - A @ X), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("options", [{}, {"intercept": True}, {"weights": np.linspace(1, 9, 70_000)}])
