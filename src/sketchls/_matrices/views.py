@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Self, TypeAlias, cast
 
-from sketchls._common import Array, Tall
+from sketchls._common import Array, Host, Tall
 from sketchls._matrices.base import Matrix
 from sketchls._matrices.columns import Columns
 from sketchls._matrices.costs import Costs
@@ -138,6 +138,12 @@ class ScaledColumns(MixedColumns):
     def __init__(self, inner: Matrix, scale: Array) -> None:
         super().__init__(inner, inner.shape[1], inner.columns)
         self._scale = scale
+
+    def costs(self, k: int) -> Costs:
+        return replace(super().costs(k), column_norms=self.inner.costs(k).column_norms)
+
+    def column_norms(self) -> Host:
+        return self.inner.column_norms() * self.backend.to_host(self._scale)
 
     def spread(self, X: Array) -> Array:
         return self._scale[:, None] * X
