@@ -7,7 +7,7 @@ then decide, since the certificate cannot: it is relative to ‖x‖, and so is 
 import numpy as np
 
 from sketchls._common import Host
-from sketchls._common.acceptance import tolerated_loss
+from sketchls._common.acceptance import SLACK, tolerated_loss
 from sketchls._fit.entry_rounding import of_matrix
 from sketchls._iteration import Point
 from sketchls._solver.heavy_rows import Levels
@@ -51,6 +51,8 @@ def is_no_better(repaired: Point, earlier: Point, levels: Levels, *, is_wide: bo
         return True
     if is_wide:  # Its system compares the residuals itself.
         return False
+    if SLACK * repaired.u * levels.cond > 1:  # No digit of x is sure, so only the fit counts.
+        return bool(np.any(repaired.r_norm > earlier.r_norm))
     return not fits_as_well(repaired.r_norm, earlier.r_norm, earlier.size / M.frobenius, repaired.u, None)
 
 

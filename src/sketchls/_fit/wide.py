@@ -48,12 +48,17 @@ class WideSystem(System):
         assert fit.point is not None
         sizes = self._column_sizes
         factors = sizes.factors(penalty, fit.point.M.fidelity.noise)
-        u = precision_of(fit.point, is_wide=True)
-        if factors is None or fits_as_well(r_norm, 0 * r_norm, sizes.least_terms(fit.x, rhs.norms), u, monitor.tol):
+        u = fit.point.u
+        # Where directions were dropped, a shorter x may fit better.
+        least_terms = sizes.least_terms(fit.x, rhs.norms) if fit.rank == self.matrix.shape[1] else rhs.norms
+        if factors is None or fits_as_well(r_norm, 0 * r_norm, least_terms, u, monitor.tol):
             return fit
 
         scaled = self._scaled(factors)
         second = replace(scaled._least_norm_fit(rhs, method, penalty, monitor), is_least_norm=False)
+        assert second.point is not None
+        if second.rank <= fit.rank:  # Otherwise what was dropped as noise was the signal of smaller columns.
+            u = precision_of(fit.point, is_wide=True)
         terms = sizes.terms(fit.x, rhs.norms)
         fits = partial(
             fits_as_well,
