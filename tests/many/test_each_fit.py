@@ -60,10 +60,26 @@ def test_weights_and_several_targets(rng, name):
     assert not fits.x[8].any()
 
 
-def test_the_usual_low_ranks_are_batched(rng, way, taken):
-    quietly(*mixed_stack(rng))
-    quietly(*mixed_stack(rng), intercept=True)
+@pytest.mark.parametrize("dtype", ["f8", "f4", "c16", "c8"])
+def test_the_usual_low_ranks_are_batched(rng, way, taken, dtype):
+    quietly(*mixed_stack(rng, dtype=dtype))
+    quietly(*mixed_stack(rng, dtype=dtype), intercept=True)
     assert taken == ({"careful": 18} if way == "careful" else {})
+
+
+@pytest.mark.parametrize("types", [("c16", "c16"), ("c8", "f4"), ("i2", "c16"), ("f8", "f8")])
+def test_complex_groups_with_a_complex_ridge(rng, way, taken, types):
+    A, B = (
+        (9 * draw(rng, (300, 3), "c16" if "c" in types[0] else "f8") + 5).astype(types[0]),
+        draw(rng, (300, 2), types[1]),
+    )
+    labels, weights = rng.integers(3, size=300), rng.random(300)
+    options = {"ridge": np.array([[2, 1j, 0], [-1j, 2, 0], [0, 0, 1]]), "intercept": True}
+    fits = sketchls.solve(A, B, by=labels, weights=weights, **options)
+    assert taken == ({"careful": 3} if way == "careful" else {})
+    for p in range(3):
+        rows = labels == p
+        assert_as_alone(fits, p, A[rows], B[rows], weights=weights[rows], roundings=100, **options)
 
 
 def test_the_least_norm_is_lapacks(rng):

@@ -14,13 +14,13 @@ import numpy as np
 
 from sketchls._backends.cpu.kernels import members_triangles as triangles
 from sketchls._backends.cpu.kernels.jit import helper, kernel
+from sketchls._backends.cpu.kernels.members_blocks import find_means
 from sketchls._backends.cpu.kernels.members_check import check, correct, has_heavy_rows, judge, solve
 from sketchls._backends.cpu.kernels.members_factor import factor, fold_in_dependences, measure, scale
 from sketchls._backends.cpu.kernels.members_lanes import LANES, any_lane, each, lane, sqrt, where
 from sketchls._backends.cpu.kernels.members_room import Room, Task, sheets
 from sketchls._backends.cpu.kernels.members_rows import (
     Layout,
-    find_means,
     heights_of,
     new_reader,
     seat,
@@ -44,7 +44,7 @@ class Either(NamedTuple):
 
 
 class Results(NamedTuple):
-    """As `Fits`, with x and the intercept flattened."""
+    """As `Fits`, with x and the intercept flattened to real numbers."""
 
     x: Either
     intercept: Either
@@ -60,7 +60,7 @@ class Results(NamedTuple):
 def fit(layout: Layout, task: Task, which: Host, arrays: Room, scratch: Host, results: Results) -> None:
     """Fit these members. Those that are next to each other should be of about one height."""
     room = sheets(arrays)
-    reader = new_reader(layout, scratch, task.has_intercept)
+    reader = new_reader(layout, scratch)
     n, k = layout.n, layout.k
     limits = task.limits
     for first in range(0, len(which), LANES):
@@ -69,7 +69,7 @@ def fit(layout: Layout, task: Task, which: Host, arrays: Room, scratch: Host, re
         m = seat(reader, layout, chosen)
 
         if task.has_intercept:
-            find_means(reader, m, room.shift, room.rest)
+            find_means(reader, task, room, m)
         factor(reader, task, room, m)
         total_weight = room.totals[n + k]
         present_rows = room.totals[n + k + 1]
@@ -92,33 +92,46 @@ def fit(layout: Layout, task: Task, which: Host, arrays: Room, scratch: Host, re
         if any_lane(is_suspect):
             is_sound &= ~(is_suspect & has_heavy_rows(reader, task, room, m, present_rows))
 
-        _write_targets(task, room, n, k, by_rows, by_gradient, present_rows, chosen, results)
+        _write_errors(task, room, n, k, by_rows, by_gradient, present_rows, chosen, results)
+        _write_solutions(task, room, n, k, layout.doubled, chosen, results)
         cond = where(rank > 0, cond, np.inf)
         status = where(is_sound, where(is_faint, FAINT, FITTED), DECLINED)
         for index in range(used):
             results.cond[chosen[index]] = lane(cond, index)
-            results.rank[chosen[index]] = int(lane(rank, index))
-            results.status[chosen[index]] = int(lane(status, index))
+            own_rank = int(lane(rank, index))
+            results.rank[chosen[index]] = own_rank >> layout.doubled
+            is_half_a_dependence = own_rank & layout.doubled
+            results.status[chosen[index]] = DECLINED if is_half_a_dependence else int(lane(status, index))
 
 
 @helper
-def _write_targets(
+def _write_solutions(task: Task, room: Room, n: int, k: int, doubled: int, chosen: Host, results: Results) -> None:
+    for target in range(k):
+        for j in range(n):
+            for index in range(len(chosen)):
+                place = ((chosen[index] * n + j) >> doubled) * k + target
+                _write(results.x, (place << doubled) + (j & doubled), lane(room.X[target, j], index))
+        for part in range((1 + doubled) * task.has_intercept):
+            intercept = room.rest[n + target, part]
+            for j in range(n):
+                intercept -= room.X[target, j] * (room.shift[j, part] + room.rest[j, part])
+            intercept += room.shift[n + target, part]
+            for index in range(len(chosen)):
+                _write(results.intercept, ((chosen[index] * k + target) << doubled) + part, lane(intercept, index))
+
+
+@helper
+def _write_errors(
     task: Task, room: Room, n: int, k: int, by_rows: Any, by_gradient: Any, rows: Any, chosen: Host, results: Results
 ) -> None:
     u = task.limits.coarsest_u
     for target in range(k):
         x_squares = correction_squares = each(0.0)
-        intercept = room.rest[n + target]
         for j in range(n):
-            x = room.X[target, j]
-            entry = x * room.D[j] * room.units[j]
+            entry = room.X[target, j] * room.D[j] * room.units[j]
             correction = room.G[target, j] * room.units[j]
             x_squares += entry * entry
             correction_squares += correction * correction
-            intercept -= x * (room.shift[j] + room.rest[j])
-            for index in range(len(chosen)):
-                _write(results.x, (chosen[index] * n + j) * k + target, lane(x, index))
-        intercept += room.shift[n + target]
 
         b_norm = sqrt(room.squares[n + target])
         r_norm = sqrt(room.misfits[target] + room.penalties[target])
@@ -130,8 +143,6 @@ def _write_targets(
             results.residual_norm[p, target] = lane(residual_norm, index)
             results.backward_error[p, target] = lane(room.errors[target], index)
             results.forward_error[p, target] = lane(forward_error, index)
-            if task.has_intercept:
-                _write(results.intercept, p * k + target, lane(intercept, index))
 
 
 @helper

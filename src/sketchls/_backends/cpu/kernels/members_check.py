@@ -4,11 +4,11 @@ from typing import Any
 
 from sketchls._backends.cpu.kernels import members_triangles as triangles
 from sketchls._backends.cpu.kernels.jit import helper, subroutine
+from sketchls._backends.cpu.kernels.members_blocks import reload_block
 from sketchls._backends.cpu.kernels.members_lanes import any_lane, each, in_single, sqrt, where
 from sketchls._backends.cpu.kernels.members_room import Room, Task, read_ridge
 from sketchls._backends.cpu.kernels.members_rows import (
     Reader,
-    read_tile,
 )
 from sketchls._backends.members import (
     FEW_ORDERS,
@@ -40,14 +40,18 @@ def solve(task: Task, room: Room, n: int, k: int) -> None:
 
 
 @subroutine
-def _add_gradients(room: Room, n: int, k: int, height: int, squares: Any) -> None:
-    """Add the tile's terms to the gradients, and its squared residuals to `squares`."""
+def _add_gradients(rows: Any, height: int, n: int, k: int, X: Any, G: Any, squares: Any) -> None:
+    """Add these rows' terms to the gradients, and their squared residuals to `squares`."""
+    residual = n + k
     for target in range(k):
+        for i in range(height):
+            entry = rows[n + target, i]
+            for j in range(n):
+                entry -= rows[j, i] * X[target, j]
+            rows[residual, i] = entry
         for j in range(n):
-            triangles.add_multiple(room.tile, j, n + target, height, -room.X[target, j])
-        for j in range(n):
-            room.G[target, j] += triangles.dot(room.tile, j, n + target, height)
-        squares[target] += triangles.dot(room.tile, n + target, n + target, height)
+            G[target, j] += triangles.dot(rows, j, residual, height)
+        squares[target] += triangles.dot(rows, residual, residual, height)
 
 
 @subroutine
@@ -58,11 +62,11 @@ def check(reader: Reader, task: Task, room: Room, m: int, rank: Any) -> None:
         room.misfits[target] = room.penalties[target] = 0.0
         for j in range(n):
             room.G[target, j] = 0.0
-    for top in range(0, m, task.tile_rows):
-        height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
-        _add_gradients(room, n, k, height, room.misfits)
+    for top in range(0, m, task.block_rows):
+        height = reload_block(reader, task, room, top, m)
+        _add_gradients(room.block, height, n, k, room.X, room.G, room.misfits)
     if len(task.root):
-        _add_gradients(room, n, k, read_ridge(task.root, room.tile, n, k), room.penalties)
+        _add_gradients(room.tile, read_ridge(task.root, room.tile, n, k), n, k, room.X, room.G, room.penalties)
 
     for target in range(k):
         squares = each(0.0)
@@ -122,12 +126,12 @@ def has_heavy_rows(reader: Reader, task: Task, room: Room, m: int, present_rows:
     for j in range(width + 1):  # The last is for whole rows.
         counts[j, 0] = counts[j, 1] = counts[j, 2] = 0.0
         room.v[j] = where(room.squares[j] > 0, sqrt(present_rows / room.squares[j]), 0.0)
-    for top in range(0, m, task.tile_rows):
-        height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
+    for top in range(0, m, task.block_rows):
+        height = reload_block(reader, task, room, top, m)
         for i in range(height):
             largest = each(0.0)
             for j in range(width):
-                size = abs(room.tile[j, i]) * room.v[j]
+                size = abs(room.block[j, i]) * room.v[j]
                 _count(counts, j, size)
                 largest = where(each(j < reader.n) & (size > largest), size, largest)
             _count(counts, width, largest)

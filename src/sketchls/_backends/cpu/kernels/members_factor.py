@@ -6,12 +6,10 @@ import numpy as np
 
 from sketchls._backends.cpu.kernels import members_triangles as triangles
 from sketchls._backends.cpu.kernels.jit import helper, subroutine
+from sketchls._backends.cpu.kernels.members_blocks import load_block
 from sketchls._backends.cpu.kernels.members_lanes import any_lane, each, sqrt, where
 from sketchls._backends.cpu.kernels.members_room import Room, Task, read_ridge
-from sketchls._backends.cpu.kernels.members_rows import (
-    Reader,
-    read_tile,
-)
+from sketchls._backends.cpu.kernels.members_rows import Reader
 from sketchls._backends.members import (
     MOST_DEPENDENCES,
     MOST_GROWTH,
@@ -37,11 +35,15 @@ def factor(reader: Reader, task: Task, room: Room, m: int) -> None:
             room.R[i, j] = 0.0
     if len(task.root):  # A large ridge does no harm if it comes first.
         triangles.fold(room.R, room.tile, read_ridge(task.root, room.tile, n, reader.k), n, width)
-    for top in range(0, m, task.tile_rows):
-        height = read_tile(reader, top, min(top + task.tile_rows, m), room.shift, room.rest, room.tile, room.totals)
-        for j in range(width):
-            room.squares[j] += triangles.dot(room.tile, j, j, height)
-        triangles.fold(room.R, room.tile, height, n, width)
+    for top in range(0, m, task.block_rows):
+        rows = load_block(reader, task, room, top, m)
+        for first in range(0, rows, task.tile_rows):
+            height = min(task.tile_rows, rows - first)
+            for j in range(width):
+                for i in range(height):
+                    room.tile[j, i] = room.block[j, first + i]
+                room.squares[j] += triangles.dot(room.tile, j, j, height)
+            triangles.fold(room.R, room.tile, height, n, width)
 
 
 @subroutine
@@ -149,7 +151,8 @@ def measure(task: Task, room: Room, n: int, total_weight: Any) -> tuple[Any, Any
         squares = triangles.row_squares(room.M, i, n)
         u = each(task.noise[i] / acceptance.DATA_ROUNDINGS)
         if task.has_intercept:  # Centring leaves the rounding that the mean has caused.
-            ratio = abs(room.shift[i] + room.rest[i]) * sqrt(total_weight) / room.D[i]
+            mean = abs(room.shift[i, 0] + room.rest[i, 0]) + abs(room.shift[i, 1] + room.rest[i, 1])
+            ratio = mean * sqrt(total_weight) / room.D[i]
             u *= where((ratio > 1) & (room.squares[i] > 0), ratio, 1.0)
         limit = _full_rank_limit(u, _U)
         doubt += squares / (limit * limit)

@@ -192,11 +192,14 @@ extending.lower_builtin(operator.setitem, _SHEET, types.Any, types.Any)(_set)
 
 
 @intrinsic
-def read_lanes(_: Any, addresses: Any, offset: Any, kind: Any) -> Any:
-    """Return the numbers that lie `offset` bytes beyond each of `LANES` addresses. Their type is `READABLE[kind]`."""
+def read_lanes(_: Any, addresses: Any, offset: Any, kind: Any, count: Any) -> Any:
+    """Return the numbers that lie `offset` bytes beyond each of the addresses. Their type is `READABLE[kind]`.
+
+    The `count` of the addresses is a constant: `LANES`, or 1 for a number that all lanes share.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        starts = [builder.load(builder.gep(args[0], [I32(index)])) for index in range(LANES)]
+        starts = [builder.load(builder.gep(args[0], [I32(index)])) for index in range(count.literal_value)]
         result = cgutils.alloca_once(builder, _DOUBLES)
         done = builder.append_basic_block()
         cases = [builder.append_basic_block() for _ in READABLE]
@@ -209,13 +212,13 @@ def read_lanes(_: Any, addresses: Any, offset: Any, kind: Any) -> Any:
         builder.position_at_end(done)
         return builder.load(result)
 
-    return _LANES(addresses, types.int64, types.int64), emit
+    return _LANES(addresses, types.int64, types.int64, count), emit
 
 
 def _emit_read(builder: Any, starts: list[Any], offset: Any, dtype: np.dtype[Any]) -> Any:
     element = {"d": ir.DoubleType(), "f": ir.FloatType()}.get(dtype.char, ir.IntType(8 * dtype.itemsize))
     addresses = [builder.inttoptr(builder.add(start, offset), element.as_pointer()) for start in starts]
-    values = emit_vector(builder, [builder.load(address, align=1) for address in addresses])
+    values = emit_vector(builder, [builder.load(address, align=1) for address in addresses] * (LANES // len(starts)))
     if dtype.kind == "b":  # Any byte but zero is true.
         return builder.uitofp(builder.icmp_unsigned("!=", values, values.type(None)), _DOUBLES)
     if dtype.kind == "f":

@@ -21,12 +21,17 @@ class Task(NamedTuple):
     has_intercept: bool
     is_single: bool
     """Whether x is wanted in single precision."""
+    block_rows: int
+    """How many rows are read at a time. They should stay in the second cache."""
     tile_rows: int
+    """How many of those are folded at a time. They should stay in the first. Both are multiples of `UNROLLED`."""
 
 
 class Room(NamedTuple):
     """The arrays that one thread works in, which the kernel sees as sheets. `shapes` gives their sizes."""
 
+    block: Any
+    """Rows of [A B], beside one more column: their weights, and later their residuals."""
     tile: Any
     R: Any
     """The triangle, beside QᵀB."""
@@ -59,9 +64,12 @@ class Room(NamedTuple):
     """The backward errors."""
 
     @staticmethod
-    def shapes(n: int, k: int, tile_rows: int) -> "Room":
+    def shapes(n: int, k: int, task: Task) -> "Room":
         width = n + k
-        tile = (width, max(tile_rows, n) + triangles.UNROLLED + 1)  # An odd length spreads it over the cache's sets.
+        tile = (
+            width + 1,
+            max(task.tile_rows, n) + triangles.UNROLLED + 1,
+        )  # An odd length spreads it over the cache's sets.
         sizes = {
             "tile": tile,
             "R": (n, width),
@@ -71,13 +79,24 @@ class Room(NamedTuple):
             "G": (k, n),
             "counts": (width + 1, 3),
         }
+        sizes |= {"block": (width + 1, task.block_rows + 1), "shift": (width, 2), "rest": (width, 2)}
         return Room(*(sizes.get(name, (width + 2, 1)) for name in Room._fields))  # The others are vectors.
 
 
 @helper
 def sheets(a: Room) -> Room:
     return Room(
-        *(sheet(a.tile), sheet(a.R), sheet(a.M), sheet(a.S), sheet(a.X), sheet(a.G), sheet(a.shift), sheet(a.rest)),
+        *(
+            sheet(a.block),
+            sheet(a.tile),
+            sheet(a.R),
+            sheet(a.M),
+            sheet(a.S),
+            sheet(a.X),
+            sheet(a.G),
+            sheet(a.shift),
+            sheet(a.rest),
+        ),
         *(sheet(a.totals), sheet(a.squares), sheet(a.D), sheet(a.units), sheet(a.v), sheet(a.w)),
         *(sheet(a.counts), sheet(a.misfits), sheet(a.penalties), sheet(a.y_norms), sheet(a.errors)),
     )

@@ -1,6 +1,9 @@
-"""Reading the rows of eight members into a tile, wherever they lie.
+"""Reading the rows of eight members into a block, wherever they lie and whatever their type.
 
-A tile holds a column of [A B] in each of its rows, centred and weighted. Its height is a multiple of `UNROLLED`.
+A block is a `Sheet` whose entry [j, i] is that in row i and column j, so that each column is contiguous.
+
+A complex member is read as a real one of twice the size. An entry a + ib of A becomes the block [a −b; b a], and one of
+B or x the column [a; b]. So everything beyond this file is real, and counts in those rows and columns.
 """
 
 from typing import Any, NamedTuple
@@ -9,18 +12,16 @@ from sketchls._backends.cpu.kernels.jit import helper, subroutine
 from sketchls._backends.cpu.kernels.members_lanes import (
     LANES,
     each,
-    lane,
     prefetch_address,
     read_integers,
     read_lanes,
-    sqrt,
     where,
 )
-from sketchls._backends.cpu.kernels.members_triangles import pad
 from sketchls._backends.cpu.kernels.simd import offset, pointer
 from sketchls._common import Host
 
-_AHEAD = 8  # rows. Reading so many takes about as long as memory does to answer.
+_SIDES = 3  # A, B and W
+_BATCHES_AHEAD = 2  # Where members lie side by side, the next eight share a line of the cache with these.
 
 
 class Strided(NamedTuple):
@@ -32,6 +33,8 @@ class Strided(NamedTuple):
     step: int
     down: int
     across: int
+    imaginary: int
+    """The bytes from an entry to its imaginary part, or zero if it has none."""
     picks: Host
     """As a pile's, but empty by default."""
 
@@ -46,54 +49,56 @@ class Layout(NamedTuple):
     m: int
     n: int
     k: int
+    doubled: int
+    """1 if the members are complex, and otherwise 0. The m and n here are the caller's, times two to this power."""
     is_weighted: bool
-    looks_ahead: bool
 
 
 class Reader(NamedTuple):
-    """The rows of the members in the lanes. The first five are pointers to a number for each lane."""
+    """The rows of the members in the lanes. The first four are pointers to integers."""
 
     origins: Any
-    """The addresses of their A, then those of their B, and then of their W."""
-    here: Any
-    """The same for the current row."""
+    """The address of each lane's A, then of its B, and then of its W."""
     starts: Any
     heights: Any
+    places: Any
+    """For each row of a block of groups, the addresses of that row in the same order."""
     order: Any
     is_grouped: bool
-    looks_ahead: bool
     is_weighted: bool
-    is_centred: bool
     n: int
     k: int
+    doubled: int
     kinds: tuple[int, int, int]
     downs: tuple[int, int, int]
     acrosses: tuple[int, int, int]
+    imaginaries: tuple[int, int, int]
 
 
-SCRATCH = 8 * LANES
-"""The integers that a reader needs."""
+def scratch_size(block_rows: int) -> int:
+    """Return how many integers a reader needs."""
+    return (_SIDES * (block_rows + 1) + 2) * LANES
 
 
 @helper
-def new_reader(layout: Layout, scratch: Host, is_centred: bool) -> Reader:
+def new_reader(layout: Layout, scratch: Host) -> Reader:
     A, B, W = layout.A, layout.B, layout.W
     start = pointer(scratch)
     return Reader(
         start,
-        offset(start, 3 * LANES),
-        offset(start, 6 * LANES),
-        offset(start, 7 * LANES),
+        offset(start, _SIDES * LANES),
+        offset(start, (_SIDES + 1) * LANES),
+        offset(start, (_SIDES + 2) * LANES),
         pointer(layout.order),
         len(layout.starts) > 0,
-        layout.looks_ahead,
         layout.is_weighted,
-        is_centred,
         layout.n,
         layout.k,
+        layout.doubled,
         (A.kind, B.kind, W.kind),
         (A.down, B.down, W.down),
         (A.across, B.across, W.across),
+        (A.imaginary, B.imaginary, W.imaginary),
     )
 
 
@@ -109,7 +114,7 @@ def seat(reader: Reader, layout: Layout, chosen: Host) -> int:
         reader.heights[index] = layout.m
         if reader.is_grouped:
             reader.starts[index] = layout.starts[p]
-            reader.heights[index] = layout.starts[p + 1] - layout.starts[p]
+            reader.heights[index] = (layout.starts[p + 1] - layout.starts[p]) << layout.doubled
         tallest = max(tallest, reader.heights[index])
     return tallest
 
@@ -124,112 +129,62 @@ def heights_of(reader: Reader) -> Any:
     return read_integers(reader.heights)
 
 
-@helper
-def _row(reader: Reader, index: int, i: int) -> Any:
-    """Return where a lane's row i lies in its matrix. Beyond a group's end, that is its last row."""
-    return reader.order[reader.starts[index] + min(i, reader.heights[index] - 1)] if reader.is_grouped else i
-
-
-@helper
-def _move(reader: Reader, index: int, row: int) -> None:
-    """Point a lane of `here` at a row of its matrices."""
-    for side in range(3):
-        reader.here[side * LANES + index] = reader.origins[side * LANES + index] + row * reader.downs[side]
-
-
-@helper
-def _go_to(reader: Reader, i: int) -> tuple[Any, int, Any]:
-    """Return some addresses, how many rows beyond them row i lies, and its weights. An ended group gives it none."""
-    addresses, rows = reader.origins, i
+@subroutine
+def read_block(reader: Reader, top: int, stop: int, block: Any) -> None:
+    """Read rows `top` to `stop` of [A B W], as they are. A group that has ended gives its rows no weight."""
+    width = reader.n + reader.k
     if reader.is_grouped:
-        addresses, rows = reader.here, 0
+        _find_places(reader, top, stop)
+    for j in range(width + reader.is_weighted):
+        _read_column(reader, top, stop, j, block)
+    if reader.is_grouped or not reader.is_weighted:
+        for i in range(stop - top):
+            weights = block[width, i] if reader.is_weighted else each(1.0)
+            block[width, i] = where(heights_of(reader) > top + i, weights, 0.0)
+
+
+@helper
+def _find_places(reader: Reader, top: int, stop: int) -> None:
+    """Look up where the rows of the groups lie, and ask for them. Beyond a group's end its last row stands in."""
+    for i in range(top, stop):
         for index in range(LANES):
-            _move(reader, index, _row(reader, index, i))
-    weights = each(1.0)
-    if reader.is_weighted:
-        weights = read_lanes(offset(addresses, 2 * LANES), rows * reader.downs[2], reader.kinds[2])
-    if reader.is_grouped:
-        weights = where(heights_of(reader) > i, weights, 0.0)
-    return addresses, rows, weights
+            row = reader.order[reader.starts[index] + (min(i, reader.heights[index] - 1) >> reader.doubled)]
+            for side in range(_SIDES):
+                place = reader.origins[side * LANES + index] + row * reader.downs[side]
+                reader.places[((i - top) * _SIDES + side) * LANES + index] = place
+                prefetch_address(place)
 
 
 @helper
-def _entry(reader: Reader, addresses: Any, rows: int, j: int) -> Any:
-    """Return the entry in column j of [A B], so many rows beyond the addresses."""
-    is_target = j >= reader.n
-    in_A = rows * reader.downs[0] + j * reader.acrosses[0]
-    in_B = rows * reader.downs[1] + (j - reader.n) * reader.acrosses[1]
-    kind = reader.kinds[1] if is_target else reader.kinds[0]
-    return read_lanes(offset(addresses, LANES * is_target), in_B if is_target else in_A, kind)
+def _read_column(reader: Reader, top: int, stop: int, j: int, block: Any) -> None:
+    doubled = reader.doubled
+    side = 0 if j < reader.n else 1 if j < reader.n + reader.k else 2
+    column = j >> doubled if side == 0 else j - reader.n if side == 1 else 0
+    kind = reader.kinds[side]
+    imaginary = reader.imaginaries[side]
+    down = 0 if reader.is_grouped else reader.downs[side]
+    addresses = offset(reader.places if reader.is_grouped else reader.origins, side * LANES)
+    step = _SIDES * LANES if reader.is_grouped else 0
+    is_shared = not reader.is_grouped
+    for index in range(1, LANES):
+        is_shared &= addresses[index] == addresses[0]
+    # Reading by columns defeats the processor's foresight. So ask for the next block, or for later members.
+    ahead = (stop - top >> doubled) * down
+    if stop == reader.heights[0]:
+        ahead = _BATCHES_AHEAD * LANES * (addresses[1] - addresses[0]) - (top >> doubled) * down
 
-
-@helper
-def _look_ahead(reader: Reader, i: int) -> None:
-    """Ask for what no processor would foresee: a later row of each group, or this row of the next members."""
-    if not reader.is_grouped:
-        for side in range(3):
-            last = reader.origins[side * LANES + LANES - 1]
-            prefetch_address(last + (last - reader.origins[side * LANES]) * 2 + i * reader.downs[side])
-        return
-    for index in range(LANES):
-        row = _row(reader, index, i + _AHEAD)
-        for side in range(3):
-            prefetch_address(reader.origins[side * LANES + index] + row * reader.downs[side])
-        prefetch_address(reader.origins[index] + row * reader.downs[0] + (reader.n - 1) * reader.acrosses[0])
-
-
-@subroutine
-def find_means(reader: Reader, m: int, shift: Any, rest: Any) -> None:
-    """Split each column's weighted mean into its entry in the heaviest row, and the rest.
-
-    Subtracting the two in turn removes a large mean exactly, and makes a constant column zero.
-    """
-    width = reader.n + reader.k
-    heaviest = each(0.0)
-    largest = each(0.0)
-    for i in range(m if reader.is_weighted else 0):
-        _, _, weights = _go_to(reader, i)
-        heaviest = where(weights > largest, i, heaviest)
-        largest = where(weights > largest, weights, largest)
-    for index in range(LANES):
-        _move(reader, index, _row(reader, index, int(lane(heaviest, index))))
-    for j in range(width):
-        shift[j] = _entry(reader, reader.here, 0, j)
-        rest[j] = 0.0
-
-    total = each(0.0)
-    for i in range(m):
-        addresses, rows, weights = _go_to(reader, i)
-        if reader.looks_ahead:
-            _look_ahead(reader, i)
-        total += weights
-        for j in range(width):
-            rest[j] += weights * where(weights == 0, 0.0, _entry(reader, addresses, rows, j) - shift[j])
-    for j in range(width):
-        shift[j] = where(total == 0, 0.0, shift[j])
-        rest[j] = where(total == 0, 0.0, rest[j] / total)
-
-
-@subroutine
-def read_tile(reader: Reader, top: int, stop: int, shift: Any, rest: Any, tile: Any, totals: Any) -> int:
-    """Read rows `top` to `stop`, and return the tile's height.
-
-    Add to `totals`: for each column, its magnitudes before weighting; then the weights; then how many are not zero.
-    """
-    width = reader.n + reader.k
-    for i in range(stop - top):
-        addresses, rows, weights = _go_to(reader, top + i)
-        if reader.looks_ahead:
-            _look_ahead(reader, top + i)
-        is_absent = weights == 0
-        roots = sqrt(weights) if reader.is_weighted else weights  # A negative weight shows as NaN.
-        totals[width] += roots * roots
-        totals[width + 1] += where(is_absent, 0.0, 1.0)
-        for j in range(width):
-            entry = _entry(reader, addresses, rows, j)
-            if reader.is_centred:
-                entry = entry - shift[j] - rest[j]
-            entry = where(is_absent, 0.0, entry)
-            totals[j] += abs(entry)
-            tile[j, i] = entry * roots
-    return pad(tile, width, stop - top)
+    for part in range(1 + doubled):  # The first row of each complex entry's block, and then the second
+        is_imaginary = side < 2 and part != (j & doubled if side == 0 else 0)
+        across = column * reader.acrosses[side] + imaginary * is_imaginary
+        for row in range((stop - top) >> doubled):
+            place = ((top >> doubled) + row) * down + across
+            i = (row << doubled) + part
+            if is_shared:
+                block[j, i] = read_lanes(addresses, place, kind, 1)
+                continue
+            block[j, i] = read_lanes(offset(addresses, i * step), place, kind, LANES)
+            if not reader.is_grouped:
+                prefetch_address(addresses[(row + j) % LANES] + place + ahead)
+        if is_imaginary:
+            for i in range(part, stop - top, 2):
+                block[j, i] = each(0.0) if not imaginary else block[j, i] if part else -block[j, i]

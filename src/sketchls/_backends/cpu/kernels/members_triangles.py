@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sketchls._backends.cpu.kernels.jit import subroutine
+from sketchls._backends.cpu.kernels.jit import helper, subroutine
 from sketchls._backends.cpu.kernels.members_lanes import each, sqrt, where
 from sketchls._backends.members import POWER_STEPS
 
@@ -13,14 +13,18 @@ _NEGLIGIBLE = 1e-280  # A smaller sum of squares may have lost terms to underflo
 _LEAST_PIVOT = 1e-30  # It stands in for zero, so that the inverse shows the null vector and not NaN.
 
 
+@helper
+def padded(height: int) -> int:
+    return -(-height // UNROLLED) * UNROLLED
+
+
 @subroutine
 def pad(tile: Any, width: int, height: int) -> int:
     """Fill a tile up with rows of zeros, and return its new height."""
-    padded = -(-height // UNROLLED) * UNROLLED
     for j in range(width):
-        for i in range(height, padded):
+        for i in range(height, padded(height)):
             tile[j, i] = 0.0
-    return padded
+    return padded(height)
 
 
 @subroutine
