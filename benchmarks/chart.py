@@ -43,10 +43,13 @@ def draw(results, baseline, path):
 
 def draw_shapes(results, path):
     """Draw our time over NumPy's for each shape, in a panel for each condition number and count of targets."""
-    conds, targets, rows, columns = (sorted({result[key] for result in results}) for key in ("cond", "k", "m", "n"))
-    figure = Figure(figsize=(10, 8.6), dpi=100, layout="constrained")
-    panels = figure.subplots(len(targets), len(conds), sharex=True, sharey=True, squeeze=False)
+    conds, targets, columns = (sorted({result[key] for result in results}) for key in ("cond", "k", "n"))
+    rows_for = {k: sorted({result["m"] for result in results if result["k"] == k}) for k in targets}
+    heights = [len(rows) for rows in rows_for.values()]
+    figure = Figure(figsize=(10, 7.6), dpi=100, layout="constrained")
+    panels = figure.subplots(len(targets), len(conds), sharex=True, sharey="row", squeeze=False, height_ratios=heights)
     for (k, cond), axes in zip(product(targets, conds), panels.flat, strict=True):
+        rows = rows_for[k]
         ratios = np.full((len(rows), len(columns)), np.nan)
         for result in results:
             if (result["k"], result["cond"]) == (k, cond):

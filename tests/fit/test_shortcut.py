@@ -263,6 +263,12 @@ def test_a_larger_problem_comes_nearer_the_truth_than_qr(benchmarks):
     assert true.distance(solve_small(A, b).x) < 0.1 * true.distance(scipy.linalg.solve_triangular(R, z))
 
 
+def test_a_larger_problem_is_left_to_the_gram_matrix_only_if_that_serves(rng):
+    A, b = design("powers", 30_000, 13, span=1, noise=0.1)
+    assert solve_small(A, b) is not None
+    assert solve_small(rng.standard_normal(A.shape), b) is None
+
+
 def test_the_solution_is_whole():
     fit = solve_small(*spoil(lambda A, b: None))
     copy = pickle.loads(pickle.dumps(fit))

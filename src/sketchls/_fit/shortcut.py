@@ -13,6 +13,7 @@ from sketchls._backends import CPU
 from sketchls._backends.cpu.algebra import CpuAlgebra
 from sketchls._backends.cpu.householder import copy_to_columns
 from sketchls._common import DType, Host, acceptance, split_evenly
+from sketchls._factor.spectrum import extremes
 from sketchls._fit.small_checks import Declined, check_least_norm_fits, check_rows_are_even, check_targets, checked_cond
 from sketchls._fit.small_qr import DOUBLE_ROUNDOFF, ByBlocks, ManyTargets, OneTarget, Results, SmallQR, WideQR, norms
 from sketchls._methods import HOUSEHOLDER
@@ -26,7 +27,7 @@ _WORK_OF_WIDE_ENTRY = 5  # It counts for less in a wide matrix, which the ordina
 _WORK_OF_INVERSE = 8  # times n³. The ordinary way forms no inverse, which only many targets repay.
 _GRAM_PRODUCTS = 2**22  # With more in a Gram matrix, the ordinary way is the quicker wherever that matrix serves.
 _SAMPLE_ROWS_PER_COLUMN = 3
-_LEAST_PIVOT = 1e-5  # With no smaller one in the factor of a sample, for unit columns, a Gram matrix should serve.
+_GRAM_COND = 1e6  # Up to this condition number of a sample, with unit columns, a Gram matrix should serve.
 _TINY = 2**14  # For so few entries BLAS starts no threads worth holding.
 
 _PANEL_ENTRIES = 2**18  # of b. The targets are solved a panel at a time, which stays in the cache.
@@ -103,7 +104,10 @@ def _suits_gram(backend: CpuAlgebra, T: Host) -> bool:
         return False
     G = backend.gram(np.array(T[::step], _DOUBLE))
     R = backend.cholesky(G)
-    return R is not None and bool(np.all(R.diagonal() > _LEAST_PIVOT * np.sqrt(G.diagonal())))
+    if R is None or not backend.all_finite(R):
+        return False
+    largest, smallest = extremes(backend, R / np.sqrt(G.diagonal()))
+    return largest < _GRAM_COND * smallest
 
 
 def _solution(
