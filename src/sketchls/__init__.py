@@ -20,7 +20,7 @@ from sketchls._inputs import Rows
 from sketchls._lstsq import lstsq
 from sketchls._solution import Solution
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SRTT",

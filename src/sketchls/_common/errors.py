@@ -84,7 +84,7 @@ class LabelWarning(UserWarning):
 
 
 class ConversionWarning(UserWarning):
-    """A column of dates or times was read as plain numbers.
+    """Dates or times were read as plain numbers, or a column's unit differs from that of earlier data.
 
     Examples
     --------
