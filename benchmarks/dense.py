@@ -29,8 +29,8 @@ from measure import best_time, machine, peak_memory, settle, table
 
 import sketchls
 from sketchls._backends import CPU
-from sketchls._factor import GramMatrix, HouseholderTriangle
 from sketchls._matrices import Dense
+from sketchls._solver.factor import GramMatrix, HouseholderTriangle
 from sketchls.problems import kernel_regression, random_problem
 
 

@@ -15,8 +15,8 @@ from measure import machine, table
 
 import sketchls
 from sketchls._fit.system import System
-from sketchls._routes import Gram, Householder, SingleGram, Sketched, WithinPass
 from sketchls._sketches import SignPattern
+from sketchls._solver.routes import Gram, Householder, SingleGram, Sketched, WithinPass
 
 SHAPES = [(20_000, 100), (20_000, 600), (1_000_000, 50), (300_000, 200), (200_000, 500), (60_000, 1000)]
 

@@ -18,7 +18,7 @@ import scipy.linalg
 from sketchls._backends import CPU, Backend
 from sketchls._backends.cuda import CudaBackend
 from sketchls._backends.cuda.model import ASSUMED, BUS, LAUNCH, WAIT, Model, Work
-from sketchls._matrices.running import batch_height, seed_height
+from sketchls._backends.running import batch_height, seed_height
 
 DOUBLE = np.dtype(float)
 KERNEL_SECONDS = 3e-6  # the least that the device spends on a launch

@@ -3,8 +3,8 @@
 import threading
 from typing import TYPE_CHECKING, Any, Self
 
-from sketchls._accumulation import Reduced, State, from_stored, to_stored, with_block
 from sketchls._common import Array, eager
+from sketchls._fit.accumulation import Reduced, State, from_stored, to_stored, with_block
 from sketchls._inputs import flag
 from sketchls._solution import Solution
 

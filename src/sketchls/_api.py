@@ -13,20 +13,12 @@ from sketchls._distributions import Sketch
 from sketchls._factorization import Factorization
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.many import shared_options
+from sketchls._fit.options import method_named, monitor_for
 from sketchls._fit.shortcut import solve_small
-from sketchls._inputs import (
-    Operand,
-    flag,
-    fraction,
-    method_named,
-    monitor_for,
-    read_together,
-    seed_of,
-    skipping_missing,
-)
+from sketchls._inputs import Operand, flag, fraction, read_together, seed_of, skipping_missing
 from sketchls._inputs.members import form_of
-from sketchls._methods import AUTO, MethodName
 from sketchls._solution import Solution
+from sketchls._solver.methods import AUTO, MethodName
 from sketchls._typing import ArrayLike, ArrayT, FactorOptions, HostMatrix, Labels, MatrixLike, Shaped, SolveOptions
 
 

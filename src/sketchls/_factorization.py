@@ -5,9 +5,9 @@ from typing import Any, Generic
 
 from sketchls._common import ResultT, eager
 from sketchls._fit.fitter import Fitter
-from sketchls._inputs import method_named, monitor_for
-from sketchls._methods import MethodName
+from sketchls._fit.options import method_named, monitor_for
 from sketchls._solution import Solution
+from sketchls._solver.methods import MethodName
 from sketchls._typing import ArrayLike
 
 

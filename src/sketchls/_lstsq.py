@@ -11,9 +11,9 @@ from sketchls._common import Array, DType, Seed, ShapeError, eager, is_instance
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.shortcut import solve_small
 from sketchls._inputs import Operand, as_array, flag, fraction, read_together, seed_of
-from sketchls._iteration import Monitor
-from sketchls._methods import AUTO, HOUSEHOLDER
 from sketchls._solution import Solution
+from sketchls._solver.iteration import Monitor
+from sketchls._solver.methods import AUTO, HOUSEHOLDER
 from sketchls._typing import ArrayLike, ArrayT, HostMatrix, MatrixLike
 
 _EPS = float(np.finfo(np.float64).eps)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sketchls._common import Seed
 from sketchls._distributions import Sketch
-from sketchls._methods import MethodName
+from sketchls._solver.methods import MethodName
 
 
 class Shaped(Protocol):

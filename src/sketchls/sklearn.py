@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sketchls import Accumulator
+from sketchls._accumulator import Accumulator
 from sketchls._common import DType, Host, eager
 from sketchls._inputs import columns_of, flag, on_host, read_together
 from sketchls._inputs.labels import warn_if_unlike_columns

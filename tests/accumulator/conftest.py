@@ -1,7 +1,7 @@
 import pytest
 
-from sketchls._accumulation import buffer
 from sketchls._backends.portable import Backend
+from sketchls._fit.accumulation import buffer
 
 
 @pytest.fixture

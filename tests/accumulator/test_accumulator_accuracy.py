@@ -6,8 +6,8 @@ from accumulated import KINDS, accumulated, backward_error, mixed, parts, rows_o
 from reference import U32, U, centred_fit, gaussian, nist, relative_error, true_backward_error
 
 import sketchls
-from sketchls._accumulation import buffer
 from sketchls._common import tree_reduce
+from sketchls._fit.accumulation import buffer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sketchls.RankWarning")
 

@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 import sketchls
 from sketchls._backends import CPU, CpuBackend, division
+from sketchls._backends.running import factor
 from sketchls._matrices import PLAIN, Dense
-from sketchls._matrices.running import factor
 
 
 @pytest.fixture(params=["blas", "kernels"])

@@ -3,8 +3,8 @@ import pytest
 from reference import ACCURATE, U, gaussian, relative_error, true_backward_error
 
 from sketchls import RankWarning, SparseSign, factorize
-from sketchls._factor import Preconditioner
 from sketchls._matrices import Dense
+from sketchls._solver.factor import Preconditioner
 from sketchls.problems import random_problem
 
 

@@ -16,7 +16,7 @@ from reference import ACCURATE, gaussian, relative_error
 import sketchls
 from sketchls import lstsq, solve
 from sketchls._backends import Backend
-from sketchls._factor import Reduction
+from sketchls._solver.factor import Reduction
 from sketchls.problems import random_problem
 
 torch = pytest.importorskip("torch")

@@ -11,10 +11,10 @@ from cuda_passes import sparse_class
 from reference import U, gaussian, relative_error, true_backward_error
 
 import sketchls
-from sketchls._accumulation import buffer
 from sketchls._backends import CPU, division
 from sketchls._backends.cuda.card import Card
 from sketchls._backends.cuda.device import CudaDevice
+from sketchls._fit.accumulation import buffer
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,7 @@ from reference import householder, true_backward_error
 
 import sketchls
 from sketchls._backends.cuda import CudaBackend
-from sketchls._routes import Gram, SingleGram
+from sketchls._solver.routes import Gram, SingleGram
 
 M = 2000
 N = 12

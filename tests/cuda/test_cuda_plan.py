@@ -10,10 +10,10 @@ from designs import DESIGNS, assert_fits, design
 import sketchls
 from sketchls._backends.cuda import CudaBackend, launch
 from sketchls._backends.cuda.model import LAUNCH, WAIT, Model
+from sketchls._backends.running import batch_height, seed_height
 from sketchls._matrices import PLAIN, Dense
-from sketchls._matrices.running import batch_height, seed_height
-from sketchls._routes import Plan, SketchWishes, plan
-from sketchls._routes.sketch_size import sketch_size
+from sketchls._solver.routes import Plan, SketchWishes, plan
+from sketchls._solver.routes.sketch_size import sketch_size
 
 DOUBLE = np.dtype(float)
 U = 2.0**-53

@@ -12,7 +12,7 @@ from reference import centred_fit, relative_error
 
 import sketchls
 from sketchls._backends.cuda import CudaBackend
-from sketchls._routes import SingleGram
+from sketchls._solver.routes import SingleGram
 from sketchls.sklearn import SketchedRidge, SketchedRidgeCV
 from sketchls.stats import regress, ridge_path
 

@@ -8,7 +8,7 @@ from forced import force_route
 
 import sketchls
 from sketchls._backends.cuda import CudaBackend
-from sketchls._routes import SingleGram
+from sketchls._solver.routes import SingleGram
 
 U32 = 2.0**-24
 

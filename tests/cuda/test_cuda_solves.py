@@ -8,8 +8,8 @@ from cuda_problems import ITERATIVE, SKETCH, assert_solves, problem, routes
 import sketchls
 from sketchls._backends.cuda import CudaBackend
 from sketchls._matrices import PLAIN, Dense
-from sketchls._methods import METHODS
-from sketchls._routes import Plan
+from sketchls._solver.methods import METHODS
+from sketchls._solver.routes import Plan
 
 
 def solve(cupy, A, b, **options):

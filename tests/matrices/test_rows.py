@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sketchls
 from sketchls import Rows, solve
 from sketchls._inputs import Operand
-from sketchls._methods import AUTO
-from sketchls._routes import Householder, Plan
+from sketchls._solver.methods import AUTO
+from sketchls._solver.routes import Householder, Plan
 from sketchls.problems import random_problem
 
 M, N = 3000, 10

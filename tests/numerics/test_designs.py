@@ -12,7 +12,7 @@ from reference import ACCURATE, U, relative_error
 
 import sketchls
 from sketchls import RankWarning
-from sketchls._iteration import Problem
+from sketchls._solver.iteration import Problem
 from sketchls.sklearn import SketchedLinearRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::sketchls.RankWarning", "ignore::sketchls.NoiseWarning")

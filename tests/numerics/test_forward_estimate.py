@@ -14,7 +14,7 @@ from reference import METHODS, U
 from scipy.sparse.linalg import LinearOperator
 
 import sketchls
-from sketchls._routes import Gram, Householder
+from sketchls._solver.routes import Gram, Householder
 
 pytestmark = [rounded.needs_long_double, pytest.mark.filterwarnings("ignore::sketchls.RankWarning")]
 

@@ -3,6 +3,8 @@
 import ast
 import inspect
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import get_args
 
@@ -10,8 +12,8 @@ import pytest
 import reference
 
 import sketchls
-from sketchls._methods import METHODS, MethodName
-from sketchls._routes import ROUTES
+from sketchls._solver.methods import METHODS, MethodName
+from sketchls._solver.routes import ROUTES
 from sketchls._typing import FactorOptions, SolveOptions
 
 PACKAGE = Path(sketchls.__file__).parent
@@ -37,8 +39,35 @@ def test_imports_point_down(path):
         assert package != "sketchls" or ORDER.index(layer) >= own, module
 
 
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def own_modules_imported_by(path):
+    """Those inside a function, and those that are only for type checking, count too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def test_imports_make_no_circle():
+    graph = {name: set(own_modules_imported_by(path)) for name, path in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)  # A circle raises, and is named.
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
+    assert not [name for name, count in counts.items() if count > 1]
+
+
 def test_methods_name_no_back_end_or_kind_of_matrix():
-    used = {module for path in (PACKAGE / "_methods").glob("*.py") for module in imports(path)}
+    used = {module for path in (PACKAGE / "_solver" / "methods").glob("*.py") for module in imports(path)}
     assert not [module for module in used if re.search("_backends|_matrices|scipy|numba|cupy", module)]
 
 
@@ -83,11 +112,11 @@ def test_a_private_member_is_used_only_by_its_own_class():
 
 def test_one_file_decides_the_rank():
     makers = {path for path, node in nodes(ast.Call) if ast.unparse(node.func) == "Rank"}
-    assert makers == {"_factor/rank.py"}
+    assert makers == {"_solver/factor/rank.py"}
 
 
 def test_nothing_outside_their_folder_names_a_route():
-    assert all(path.startswith("_routes/") for path in files_that_name(*(route.__name__ for route in ROUTES)))
+    assert all(path.startswith("_solver/routes/") for path in files_that_name(*(route.__name__ for route in ROUTES)))
 
 
 def test_every_list_of_methods_is_whole():
@@ -104,8 +133,8 @@ def test_the_typed_keywords_are_the_real_ones(function, options):
 
 
 def test_only_the_table_knows_the_names_of_methods():
-    read_a_solution = {PACKAGE / "_race.py", *PACKAGE.glob("_cli/*.py")}  # as a user would
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_methods" / "__init__.py", *read_a_solution}:
+    read_a_solution = PACKAGE.glob("_cli/*.py")  # as a user would
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_solver" / "methods" / "__init__.py", *read_a_solution}:
         comparisons = [n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(n, ast.Compare)]
         constants = {n.value for c in comparisons for n in ast.walk(c) if isinstance(n, ast.Constant)}
         assert not constants & set(METHODS), path

@@ -11,8 +11,9 @@ from sketchls._backends.portable import Rates
 from sketchls._common import GramTooCoarse, NeedsExactFactor, NeedsFactor, UnluckySketch
 from sketchls._inputs import Operand
 from sketchls._matrices import PLAIN, Dense
-from sketchls._methods import AUTO
-from sketchls._routes import (
+from sketchls._sketches import SignPattern
+from sketchls._solver.methods import AUTO
+from sketchls._solver.routes import (
     ROUTES,
     ColumnScaled,
     Gram,
@@ -22,7 +23,6 @@ from sketchls._routes import (
     Sketched,
     WithinPass,
 )
-from sketchls._sketches import SignPattern
 from sketchls.problems import kernel_regression, random_problem, sparse_problem
 
 TWO_CORES = Rates(read=2.1e10, sketch=1.7e10, gram=5.6e10, qr=1.8e10, latency=1e-4, parts=1.7e10, single_gram=9.8e10)

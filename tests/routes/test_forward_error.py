@@ -14,8 +14,8 @@ from reference import ITERATIVE_SKETCHING, U32, U, gaussian, true_backward_error
 
 from sketchls import SparseSign, factorize, solve
 from sketchls._matrices import Dense
-from sketchls._routes import Gram, Householder, SingleGram, Sketched, WithinPass
 from sketchls._sketches import SignPattern
+from sketchls._solver.routes import Gram, Householder, SingleGram, Sketched, WithinPass
 from sketchls.problems import sparse_problem
 
 M, N = 16_000, 16

@@ -13,9 +13,9 @@ import sketchls
 from sketchls import solve
 from sketchls._backends import CPU
 from sketchls._matrices import PLAIN, Dense
-from sketchls._routes import SingleGram, Sketched, WithinPass
-from sketchls._routes.preview import Preview
 from sketchls._sketches import SignPattern
+from sketchls._solver.routes import SingleGram, Sketched, WithinPass
+from sketchls._solver.routes.preview import Preview
 from sketchls.problems import random_problem, sparse_problem
 
 M, N = 22_000, 20

@@ -6,8 +6,8 @@ from forced import force_route
 from reference import gaussian, relative_error
 
 from sketchls import RankWarning, solve
-from sketchls._routes import ColumnScaled, Gram, Householder, SingleGram, Sketched, WithinPass
 from sketchls._sketches import SignPattern
+from sketchls._solver.routes import ColumnScaled, Gram, Householder, SingleGram, Sketched, WithinPass
 
 M = 4000
 ROUTES = [

@@ -6,9 +6,9 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall, power_of_two
-from sketchls._factor import Penalty
 from sketchls._fit.system import System
 from sketchls._inputs import RightHandSide
+from sketchls._matrices.penalty import Penalty
 
 _MOST_ROUNDS = 8  # Each gains many digits, so only weights that span a vast range need more than two.
 _LEAST_GAIN = 100  # A round that divides the defect by less than this has met the rounding error.

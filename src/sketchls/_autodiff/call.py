@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from sketchls._fit.fit import Fit
 from sketchls._fit.fitter import Fitter
 from sketchls._inputs import Operand, read_together
-from sketchls._iteration import Monitor
-from sketchls._methods import ONE_SKETCH, Method
 from sketchls._solution import Solution
+from sketchls._solver.iteration import Monitor
+from sketchls._solver.methods import ONE_SKETCH, Method
 
 
 class Inputs(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 from sketchls._autodiff.augmented import Augmented
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, cached
-from sketchls._factor import Penalty
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.system import System
 from sketchls._fit.wide import WideSystem
 from sketchls._inputs import RightHandSide
+from sketchls._matrices.penalty import Penalty
 from sketchls._matrices.views import MixedColumns
 
 _RANGE = 1e100  # The bound on a column's norm and on its inverse. v goes as its inverse square, and must stay finite.

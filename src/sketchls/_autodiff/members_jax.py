@@ -17,8 +17,8 @@ from sketchls._autodiff.pull_back import Outputs
 from sketchls._common import Host
 from sketchls._fit.many import Shared
 from sketchls._fit.many.options import rules_for
-from sketchls._methods import AUTO
 from sketchls._solution import Solution
+from sketchls._solver.methods import AUTO
 
 _WORD = np.dtype(np.uint32)  # JAX may have no doubles, so the fingerprints travel as their bits.
 _WORDS_IN_ENTRY = np.dtype(complex).itemsize // _WORD.itemsize

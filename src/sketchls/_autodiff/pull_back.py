@@ -25,9 +25,9 @@ from sketchls._autodiff.linearised import Adjoint, Linearised, linearised
 from sketchls._autodiff.ridge import ridge_gradient
 from sketchls._autodiff.unchanged import Fingerprints, check_unchanged
 from sketchls._common import Array, Host, power_of_two
-from sketchls._factor import NullSpace
 from sketchls._fit.fitter import Fitter
 from sketchls._inputs import on_host
+from sketchls._solver.factor import NullSpace
 
 
 class Outputs(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Host
-from sketchls._factor import NullSpace, Preconditioner
+from sketchls._solver.factor import NullSpace, Preconditioner
 
 _HARMLESS_CANCELLATION = 1e3  # With less, the sum is nearly as accurate as x.
 

@@ -21,8 +21,8 @@ from sketchls._backends.pattern import SignPattern
 from sketchls._cli.known import relative_error
 from sketchls._cli.report import header, row
 from sketchls._common import Array, Host
-from sketchls._iteration import SLACK
 from sketchls._sketches import NNZ
+from sketchls._solver.iteration import SLACK
 from sketchls.problems import random_problem, sparse_problem
 
 SKETCH_ROUTE = "scatter sketch and cuSOLVER's QR"

@@ -13,11 +13,11 @@ from scipy.optimize import brentq
 from sketchls._backends.cuda import CudaBackend, model
 from sketchls._backends.cuda.model import Model, Work
 from sketchls._backends.pattern import SignPattern
+from sketchls._backends.running import batch_height, seed_height
 from sketchls._cli.known import exact_problem
 from sketchls._cli.report import header, milliseconds, row, timed
 from sketchls._common import DType
 from sketchls._matrices import PLAIN, Dense
-from sketchls._matrices.running import batch_height, seed_height
 from sketchls._sketches import NNZ
 
 _SKETCH_ROWS_PER_COLUMN = 8  # in the sketch whose steps are timed: a usual size

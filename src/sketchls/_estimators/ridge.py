@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchls import Accumulator, Solution
-from sketchls._accumulator import reduced
+from sketchls._accumulator import Accumulator, reduced
 from sketchls._backends import CPU
 from sketchls._common import Host
 from sketchls._estimators.data import Samples
 from sketchls._estimators.non_negative import non_negative
 from sketchls._fit.fitter import Fitter
-from sketchls._inputs import monitor_for, on_host
+from sketchls._fit.options import monitor_for
+from sketchls._inputs import on_host
 from sketchls._matrices import Block, Matrix
-from sketchls._methods import AUTO
+from sketchls._solution import Solution
+from sketchls._solver.methods import AUTO
 from sketchls.stats._ridge_path import ridge_by_target
 
 _WIDE_COPIES = 6  # of a dense wide X, at the peak of a fit with w ≥ 0

@@ -6,7 +6,7 @@ error along it. So the x is certified again, with a factor of the solver's own c
 
 import numpy as np
 
-from sketchls._iteration import SLACK, Outcome, Point
+from sketchls._solver.iteration import SLACK, Outcome, Point
 
 _AGREEMENT = 3  # Two sound factors give certificates within this factor of each other.
 

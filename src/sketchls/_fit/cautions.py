@@ -8,8 +8,8 @@ from sketchls._common import ConvergenceWarning, Host, NoiseWarning, RankWarning
 from sketchls._fit.fit import Fit
 from sketchls._fit.intercept import equations_and_unknowns
 from sketchls._inputs import Operand
-from sketchls._iteration import Monitor, Point
 from sketchls._solution import Solution
+from sketchls._solver.iteration import Monitor, Point
 
 # A column like sin(πk) is the rounding error of quantities the size of the other columns. So it lies in a certain band
 # below them, with no real column in between.

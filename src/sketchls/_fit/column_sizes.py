@@ -6,8 +6,9 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, power_of_two
-from sketchls._factor import STEEP, Penalty, probes
 from sketchls._matrices import Matrix
+from sketchls._matrices.penalty import Penalty
+from sketchls._solver.factor import STEEP, probes
 
 _PROBES = 8
 _DOUBT = 3  # With so many probes, hardly any column's norm is off by more than this factor.

@@ -5,10 +5,10 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._common import Host
 from sketchls._common.acceptance import LONGEST_SUM
-from sketchls._factor import Preconditioner
 from sketchls._fit.fit import Centring, Fit
 from sketchls._inputs import RightHandSide
 from sketchls._matrices import Matrix
+from sketchls._solver.factor import Preconditioner
 
 _ROUNDINGS_IN_NOISE = 3  # A column's noise allows for between one rounding and four.
 _TRIANGLE_ROUNDINGS = 12  # Rows that are gone cannot correct x, so the rounding of their triangle counts as theirs.

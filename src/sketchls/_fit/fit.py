@@ -8,10 +8,10 @@ import numpy as np
 from sketchls._common import Array, Host
 from sketchls._fit.intercept import less_mean, mean
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Matrix
-from sketchls._methods import HOUSEHOLDER, Method
 from sketchls._solver.heavy_rows import Levels
+from sketchls._solver.iteration import Monitor, Point
+from sketchls._solver.methods import HOUSEHOLDER, Method
 
 
 class Centring(NamedTuple):

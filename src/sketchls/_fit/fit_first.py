@@ -9,8 +9,8 @@ import numpy as np
 from sketchls._common import Host
 from sketchls._common.acceptance import SLACK, tolerated_loss
 from sketchls._fit.entry_rounding import of_matrix
-from sketchls._iteration import Point
 from sketchls._solver.heavy_rows import Levels
+from sketchls._solver.iteration import Point
 
 _ROUNDINGS = 200  # Exact dependences among graded columns can lengthen x, and so its rounding, some tens of times.
 _UNNOTICED_POWER = 0.25  # Adding a residual that is u to this power times as long leaves half of the digits of ‖r‖.

@@ -11,7 +11,6 @@ import numpy as np
 
 from sketchls._common import Array, OutOfRange, Seed, cached, warn
 from sketchls._distributions import Sketch
-from sketchls._factor import Penalty
 from sketchls._fit.fit import Fit, empty_fit
 from sketchls._fit.intercept import equations_and_unknowns
 from sketchls._fit.report import report
@@ -19,10 +18,11 @@ from sketchls._fit.system import System
 from sketchls._fit.tall import TallSystem
 from sketchls._fit.wide import WideSystem
 from sketchls._inputs import Operand, RightHandSide, flag, fraction, given_sample, seed_of
-from sketchls._iteration import Monitor
-from sketchls._methods import Method
+from sketchls._matrices.penalty import Penalty
 from sketchls._sketches import Distribution, GivenSample
 from sketchls._solution import Solution
+from sketchls._solver.iteration import Monitor
+from sketchls._solver.methods import Method
 
 _ADVISED_MULTIPLE = 4  # Of the rank. A smaller sketch distorts so much that the iterations are slow.
 

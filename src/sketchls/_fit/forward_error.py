@@ -15,13 +15,13 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall, acceptance
-from sketchls._factor import Preconditioner, probes
 from sketchls._fit.entry_rounding import left_by_penalty, of_b, of_columns, of_matrix
 from sketchls._fit.fit import Fit
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import FreshPoint, Point, WidePoint
 from sketchls._matrices import Matrix
+from sketchls._solver.factor import Preconditioner, probes
 from sketchls._solver.heavy_rows import Levels
+from sketchls._solver.iteration import FreshPoint, Point, WidePoint
 
 _PROBES = 4  # An estimate from so many is seldom less than half of the norm.
 _CORRECTION_MARGIN = 2  # With a sketch's M, the next correction can fall short of the error.

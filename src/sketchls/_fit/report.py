@@ -9,8 +9,8 @@ from sketchls._fit import cautions
 from sketchls._fit.fit import Fit
 from sketchls._fit.forward_error import forward_error
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor
 from sketchls._solution import Solution
+from sketchls._solver.iteration import Monitor
 
 
 def report(

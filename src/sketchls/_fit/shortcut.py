@@ -13,12 +13,12 @@ from sketchls._backends import CPU
 from sketchls._backends.cpu.algebra import CpuAlgebra
 from sketchls._backends.cpu.householder import copy_to_columns
 from sketchls._common import DType, Host, acceptance, split_evenly
-from sketchls._factor.spectrum import extremes
 from sketchls._fit.small_checks import Declined, check_least_norm_fits, check_rows_are_even, check_targets, checked_cond
 from sketchls._fit.small_qr import DOUBLE_ROUNDOFF, ByBlocks, ManyTargets, OneTarget, Results, SmallQR, WideQR, norms
-from sketchls._methods import HOUSEHOLDER
-from sketchls._routes.householder import FEW_ENTRIES
 from sketchls._solution import Solution
+from sketchls._solver.factor.spectrum import extremes
+from sketchls._solver.methods import HOUSEHOLDER
+from sketchls._solver.routes.householder import FEW_ENTRIES
 
 MOST_WORK = 2**25
 """The products in the QR. With more, the ordinary way's quicker routes repay what it takes to start."""

@@ -12,11 +12,11 @@ from scipy.linalg.blas import dgemm
 
 from sketchls._backends import CPU
 from sketchls._common import Host, acceptance
-from sketchls._factor.cutoff import is_clear_of_cutoff
-from sketchls._factor.spectrum import extremes
 from sketchls._fit.fit_first import harmless
 from sketchls._fit.small_qr import DOUBLE_ROUNDOFF, SmallQR, norms
 from sketchls._matrices.centres import DWARFS
+from sketchls._solver.factor.cutoff import is_clear_of_cutoff
+from sketchls._solver.factor.spectrum import extremes
 
 _SAFE_HEIGHT = 2**13  # On constant columns, the rounding of a taller QR may grow in proportion to its rows.
 _MOST_COSINE = DWARFS / math.hypot(1, DWARFS)  # Nearer the ones than this, a column's mean dwarfs its spread.

@@ -7,27 +7,26 @@ from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeVar
 
 from sketchls._common import Array, DType, Host, Inadequate, Tall, cached
-from sketchls._factor import (
-    HouseholderTriangle,
-    KnownTriangle,
-    Penalty,
-    Preconditioner,
-    Reduction,
-    is_same_penalty,
-    precondition,
-    sketch_of,
-)
 from sketchls._fit.audit import audited
 from sketchls._fit.fit import Fit
 from sketchls._fit.fit_first import is_no_better
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor, Outcome, Point, solve_dual
 from sketchls._matrices import Matrix, hosted
-from sketchls._methods import AUTO, HOUSEHOLDER, ONE_SKETCH, Method
-from sketchls._routes import BY_GRAM, Plan, Route, workspace_rows
+from sketchls._matrices.penalty import Penalty, is_same_penalty
 from sketchls._sketches import Distribution
 from sketchls._solver import heavy_rows
+from sketchls._solver.factor import (
+    HouseholderTriangle,
+    KnownTriangle,
+    Preconditioner,
+    Reduction,
+    precondition,
+    sketch_of,
+)
 from sketchls._solver.heavy_rows import Grading, Levels
+from sketchls._solver.iteration import Monitor, Outcome, Point, solve_dual
+from sketchls._solver.methods import AUTO, HOUSEHOLDER, ONE_SKETCH, Method
+from sketchls._solver.routes import BY_GRAM, Plan, Route, workspace_rows
 
 Result = TypeVar("Result")
 

@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from sketchls._common import Array, Host, Tall
-from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.fit import Centring, Fit
 from sketchls._fit.fit_first import fits_as_well, harmless, precision_of
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor, Outcome, Point, Problem, iterate_from, seminormal_start, usable_start
 from sketchls._matrices import Matrix
 from sketchls._matrices.bordered import bordered
-from sketchls._methods import Method
+from sketchls._matrices.penalty import Penalty
 from sketchls._solver import heavy_rows
+from sketchls._solver.factor import Preconditioner
 from sketchls._solver.heavy_rows import Grading, Levels
+from sketchls._solver.iteration import Monitor, Outcome, Point, Problem, iterate_from, seminormal_start, usable_start
+from sketchls._solver.methods import Method
 
 
 class TallSystem(System):

@@ -8,21 +8,22 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._common import Array, DType, Host, Tall, cached
 from sketchls._common.acceptance import tolerated_loss
-from sketchls._factor import Penalty, Preconditioner
 from sketchls._fit.column_sizes import ColumnSizes
 from sketchls._fit.fit import Fit
 from sketchls._fit.fit_first import fits_as_well, harmless, precision_of
 from sketchls._fit.intercept import mean
 from sketchls._fit.system import Factored, System
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import LeastNorm, Monitor, Outcome, Point
 from sketchls._matrices import Matrix
 from sketchls._matrices.contrasts import Contrasts, contrasts
+from sketchls._matrices.penalty import Penalty
 from sketchls._matrices.views import ScaledColumns
-from sketchls._methods import HOUSEHOLDER, Method
 from sketchls._sketches import Distribution
 from sketchls._solver import heavy_rows
+from sketchls._solver.factor import Preconditioner
 from sketchls._solver.heavy_rows import Grading, Levels
+from sketchls._solver.iteration import LeastNorm, Monitor, Outcome, Point
+from sketchls._solver.methods import HOUSEHOLDER, Method
 
 
 class WideSystem(System):

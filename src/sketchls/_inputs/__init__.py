@@ -6,7 +6,7 @@ from sketchls._inputs.columns import columns_of
 from sketchls._inputs.labels import has_labels, warn_if_reordered
 from sketchls._inputs.missing import cleared, skipping_missing
 from sketchls._inputs.operand import Operand
-from sketchls._inputs.options import count, flag, fraction, method_named, monitor_for, seed_of
+from sketchls._inputs.options import count, flag, fraction, seed_of
 from sketchls._inputs.rhs import RightHandSide
 from sketchls._inputs.rows import Rows
 from sketchls._inputs.sketch import given_sample

@@ -9,17 +9,18 @@ import numpy as np
 from sketchls._backends import Backend, CpuBackend, backend_of
 from sketchls._backends.dlpack import Restore
 from sketchls._common import Array, ShapeError, Tall, power_of_two
-from sketchls._factor import LatestRoot, Penalty
 from sketchls._inputs.arrays import as_array
 from sketchls._inputs.kinds import as_matrix, stored_apart
 from sketchls._inputs.labels import has_labels, warn_if_reordered, warn_if_unlike_columns
 from sketchls._inputs.lazy import chunked_data, from_lazy_table, is_lazy
 from sketchls._inputs.numbers import NonfiniteMatrix, nonfinite_error, place
 from sketchls._inputs.shuffles import NO_SHUFFLES, Shuffles, check_order, shuffles_in
+from sketchls._inputs.square_root import LatestRoot
 from sketchls._inputs.tables import is_lazy_table
 from sketchls._matrices import PLAIN, Block, Dense, Matrix
 from sketchls._matrices.fingerprints import changed_column, changed_error, fingerprint
 from sketchls._matrices.mapped import Mapped, mapping_of
+from sketchls._matrices.penalty import Penalty
 from sketchls._matrices.views import ByParts
 
 

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from sketchls._common import Seed
-from sketchls._iteration import Monitor
-from sketchls._methods import METHODS, Method
 
 
 def count(value: Any, name: str, least: int) -> int | None:
@@ -55,21 +53,3 @@ def _draw_seed(rng: Seed) -> int:
 
 
 _seed_of_integer = lru_cache(_draw_seed)  # Making a generator takes as long as a small solve's arithmetic.
-
-
-def method_named(name: Any, sketch: Any = None, x0: Any = None) -> Method:
-    """Return the method, which must have a use for `sketch` and `x0` if they are given."""
-    if not isinstance(name, str) or name not in METHODS:
-        kind = ValueError if isinstance(name, str) else TypeError
-        raise kind(f"method is {name!r}. Choose from {', '.join(map(repr, METHODS))}.")
-    if x0 is not None and METHODS[name].is_one_shot:
-        raise ValueError(f"x0 was given, but method={name!r} does not iterate. Drop x0, or use 'auto'.")
-    if sketch is not None and not METHODS[name].uses_sketch:
-        raise ValueError(f"sketch was given, but method={name!r} uses none. Drop sketch, or choose another method.")
-    return METHODS[name]
-
-
-def monitor_for(tol: Any, max_iter: Any, callback: Any, progress: Any) -> Monitor:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}. Pass a function of x, or None.")
-    return Monitor(fraction(tol, "tol"), count(max_iter, "max_iter", 0), callback, flag(progress, "progress"))

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from sketchls._backends.costs import Costs
 from sketchls._backends.portable import Backend, Rates
+from sketchls._backends.running import batch_height, seed_height
 from sketchls._common import DType
-from sketchls._matrices.running import batch_height, seed_height
 
 # What a row costs besides its entries. These were fitted to the times of narrow matrices.
 _GRAM_EXTRA_COLUMNS = 16

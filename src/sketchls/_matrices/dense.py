@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from sketchls._backends import Backend
+from sketchls._backends.running import seed_height
 from sketchls._common import Array, DType, Host, Tall, split
 from sketchls._matrices.base import Matrix
 from sketchls._matrices.columns import PLAIN, Columns
 from sketchls._matrices.costs import Costs, array_costs
 from sketchls._matrices.fold import Stored
-from sketchls._matrices.running import seed_height
 from sketchls._matrices.storage import Storage
 from sketchls._matrices.whole import Whole
 from sketchls._sketches import SignPattern

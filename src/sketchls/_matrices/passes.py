@@ -9,9 +9,9 @@ import numpy as np
 from sketchls._backends import Backend, backend_of
 from sketchls._backends.division import Batch, shifted_after_ones
 from sketchls._backends.exact import ExactGradient
+from sketchls._backends.running import RunningFactor, batch_height
 from sketchls._common import Array, add_pairs
 from sketchls._matrices.fold import Block, Fold, S, rows_in_block
-from sketchls._matrices.running import RunningFactor, batch_height
 from sketchls._sketches import GaussianSample, SignPattern
 
 Pair: TypeAlias = tuple[Array, Array]

@@ -5,11 +5,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from sketchls._accumulation import Reduced
 from sketchls._common import Host, ShapeError
-from sketchls._factor import NullSpace, Preconditioner
+from sketchls._fit.accumulation import Reduced
 from sketchls._fit.fitter import guarded
 from sketchls._inputs import RightHandSide
+from sketchls._solver.factor import NullSpace, Preconditioner
 from sketchls.stats._cautions import warn_of_exact_fit
 from sketchls.stats._inference import Coefficients, Inference, Variation, column_names, regression, undetermined
 from sketchls.stats._orthonormal import Orthonormal

@@ -12,15 +12,15 @@ import numpy as np
 from sketchls._backends import CPU, CpuBackend
 from sketchls._backends.cpu import compiler
 from sketchls._common import Host, Tall
-from sketchls._factor import Preconditioner, probes
 from sketchls._fit.fit import Fit
 from sketchls._fit.system import System
 from sketchls._fit.tall import TallSystem
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor
 from sketchls._matrices import Matrix
 from sketchls._matrices.sparse import Sparse
-from sketchls._methods import METHODS
+from sketchls._solver.factor import Preconditioner, probes
+from sketchls._solver.iteration import Monitor
+from sketchls._solver.methods import METHODS
 from sketchls.stats._orthonormal import Orthonormal, has_heavy_rows, is_sparse
 from sketchls.stats._sparse_rows import SparseRows
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchls._common import Host, warn
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Point
+from sketchls._solver.iteration import Point
 
 _EXACT_ROUNDINGS = 16  # A y that was computed as Xβ has a residual of a few roundings.
 _FEWEST_GROUPS = 2.5  # With one or two, the residuals miss about half of a coefficient's variance, or more.

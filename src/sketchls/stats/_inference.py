@@ -10,9 +10,9 @@ from scipy.special import stdtr
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host
-from sketchls._factor import Rank
 from sketchls._inputs import Operand, RightHandSide
 from sketchls._solution import Solution
+from sketchls._solver.factor import Rank
 from sketchls.stats._data import exported
 from sketchls.stats._results import Regression
 

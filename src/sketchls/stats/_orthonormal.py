@@ -9,11 +9,11 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall, cached
-from sketchls._factor import Preconditioner, Rank
 from sketchls._fit.fit import Fit
 from sketchls._fit.system import Factored, System
 from sketchls._matrices import PLAIN, Block, Dense, Matrix
 from sketchls._solver import heavy_rows
+from sketchls._solver.factor import Preconditioner, Rank
 from sketchls._solver.heavy_rows import Grading, Levels
 from sketchls.stats._sparse_rows import SparseRows
 

@@ -18,10 +18,10 @@ from sketchls._fit.fitter import Fitter
 from sketchls._fit.report import report
 from sketchls._fit.tall import TallSystem
 from sketchls._inputs import RightHandSide, cluster_codes, flag, read_together
-from sketchls._iteration import Monitor, Point
 from sketchls._matrices import Block
-from sketchls._methods import EXACT
 from sketchls._solver import heavy_rows
+from sketchls._solver.iteration import Monitor, Point
+from sketchls._solver.methods import EXACT
 from sketchls.stats._by_gram import by_gram
 from sketchls.stats._cautions import warn_of_concentration, warn_of_exact_fit, warn_of_vanished
 from sketchls.stats._data import on_checked, root_weights

@@ -15,9 +15,9 @@ from sketchls._fit.fit_first import fits_as_well
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.system import System
 from sketchls._inputs import RightHandSide
-from sketchls._iteration import Monitor
 from sketchls._matrices import Block, Total
-from sketchls._methods import AUTO
+from sketchls._solver.iteration import Monitor
+from sketchls._solver.methods import AUTO
 from sketchls.stats._by_gram import by_gram
 from sketchls.stats._leave_one_out import squared_errors
 from sketchls.stats._orthonormal import Orthonormal, exact_basis

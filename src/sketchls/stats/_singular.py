@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from sketchls._backends import CPU
 from sketchls._common import Host
-from sketchls._factor import orthonormalize
+from sketchls._solver.factor import orthonormalize
 from sketchls.stats._orthonormal import Orthonormal
 
 _GRADED = 1e3  # Columns that differ by more cost the usual SVD so many digits that Jacobi's is worth its time.

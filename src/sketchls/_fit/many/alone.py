@@ -8,12 +8,13 @@ from sketchls._common import Array
 from sketchls._common.errors import Caution, held_warnings
 from sketchls._fit.fitter import Fitter
 from sketchls._fit.many.options import Shared
-from sketchls._inputs import Operand, monitor_for
+from sketchls._fit.options import monitor_for
+from sketchls._inputs import Operand
 from sketchls._inputs.members import Many
 from sketchls._inputs.missing import skipping_missing
 from sketchls._matrices import Dense
-from sketchls._methods import AUTO
 from sketchls._solution import Solution
+from sketchls._solver.methods import AUTO
 
 
 class Alone(NamedTuple):

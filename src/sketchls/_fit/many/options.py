@@ -8,7 +8,7 @@ from sketchls._backends.members import Rules
 from sketchls._common import Seed, acceptance
 from sketchls._inputs import count, flag, fraction, seed_of
 from sketchls._inputs.members import Many
-from sketchls._methods import AUTO
+from sketchls._solver.methods import AUTO
 
 
 class Shared(NamedTuple):

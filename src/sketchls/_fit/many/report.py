@@ -9,8 +9,8 @@ from sketchls._backends.members import Fits, Rules
 from sketchls._common import Array, Host, NoiseWarning, RankWarning, warn
 from sketchls._fit.many.alone import Alone
 from sketchls._inputs.members import TARGETS, Many
-from sketchls._methods import HOUSEHOLDER
 from sketchls._solution import Solution
+from sketchls._solver.methods import HOUSEHOLDER
 
 _MOST_NAMED = 5
 

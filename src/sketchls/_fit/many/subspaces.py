@@ -11,7 +11,7 @@ import numpy as np
 from sketchls._backends import CPU
 from sketchls._backends.members import MOST_GROWTH
 from sketchls._common import Host
-from sketchls._factor.least_norm import STEEP
+from sketchls._solver.factor.least_norm import STEEP
 
 EXACT = 1e-3
 """A null space is taken as exact if the noise is below this share of the next singular value."""

@@ -16,8 +16,8 @@ import numpy as np
 
 from sketchls._backends import CPU
 from sketchls._common import Array, Host, Tall
-from sketchls._factor import NullSpace, Preconditioner, orthonormalize
 from sketchls._matrices import Block, Fold, Total
+from sketchls._solver.factor import NullSpace, Preconditioner, orthonormalize
 from sketchls._solver.heavy_rows.grading import Grading
 
 _CLEARLY_FULL = 1e3  # Rows whose least singular value is this far above the noise leave no direction to lighter ones.

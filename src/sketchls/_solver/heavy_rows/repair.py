@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sketchls._iteration import SLACK, LeastNorm, Point
 from sketchls._solver.heavy_rows.levels import Levels
+from sketchls._solver.iteration import SLACK, LeastNorm, Point
 
 _DIRECT_ROUNDS = 2  # The first round leaves a residual of κu, which the second removes.
 

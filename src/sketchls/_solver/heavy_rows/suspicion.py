@@ -12,11 +12,11 @@ import numpy as np
 
 from sketchls._backends import CPU, Backend
 from sketchls._common import Array, Host, Tall, acceptance
-from sketchls._factor import Preconditioner, can_gain_rank, probes, weakest_direction
-from sketchls._iteration import Point
 from sketchls._matrices import Matrix, unhosted
+from sketchls._solver.factor import Preconditioner, can_gain_rank, probes, weakest_direction
 from sketchls._solver.heavy_rows.grading import Grading
 from sketchls._solver.heavy_rows.levels import noise_with_coarse_columns
+from sketchls._solver.iteration import Point
 
 _MANY_ORDERS = 3e4  # Rows are heavy if they outweigh the rest by this. Short of it, refinement wins the digits back.
 _LOST_DIGITS_POWER = 0.25  # With no refinement, or with directions dropped, this share of the digits is enough.

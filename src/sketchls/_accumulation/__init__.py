@@ -1,5 +1,0 @@
-"""What an `Accumulator` holds, and the steps from a block of rows to a fit."""
-
-from sketchls._accumulation.reduced import Reduced
-from sketchls._accumulation.state import State, with_block
-from sketchls._accumulation.stored import from_stored, to_stored
