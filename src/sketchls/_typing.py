@@ -18,7 +18,7 @@ class Shaped(Protocol):
     def shape(self) -> Any: ...
 
 
-class Table(Protocol):
+class FrameLike(Protocol):
     """A data frame, which may be lazy and so have no shape yet."""
 
     @property
@@ -36,12 +36,12 @@ Nested: TypeAlias = (
     Sequence[Number] | Sequence[Sequence[Number]] | Sequence[Sequence[Sequence[Number]]] | Sequence[Shaped]
 )
 
-ArrayLike: TypeAlias = Shaped | Table | Nested
-Labels: TypeAlias = Shaped | Table | Sequence[Any]
+ArrayLike: TypeAlias = Shaped | FrameLike | Nested
+Labels: TypeAlias = Shaped | FrameLike | Sequence[Any]
 MatrixLike: TypeAlias = (
-    Shaped | Table | Sequence[Sequence[Number]] | Sequence[Sequence[Sequence[Number]]] | Sequence[Shaped]
+    Shaped | FrameLike | Sequence[Sequence[Number]] | Sequence[Sequence[Sequence[Number]]] | Sequence[Shaped]
 )
-HostMatrix: TypeAlias = NDArray[Any] | Table | Sequence[Sequence[Number]]
+HostMatrix: TypeAlias = NDArray[Any] | FrameLike | Sequence[Sequence[Number]]
 """The kinds of A whose results are sure to be NumPy arrays."""
 
 ArrayT = TypeVar("ArrayT", bound=ForeignArray)

@@ -36,7 +36,7 @@ from sketchls._estimators.data import (
     warn_of_row_labels,
 )
 from sketchls._estimators.prediction import predictions
-from sketchls._estimators.ridge import Model, fit_accumulated, fit_samples
+from sketchls._estimators.ridge import LinearFit, fit_accumulated, fit_samples
 from sketchls._estimators.selection import by_leaving_one_out, by_splits
 
 __all__ = ["SketchedLinearRegression", "SketchedRidge", "SketchedRidgeCV"]
@@ -226,7 +226,7 @@ class _FixedRidge(_LinearModel):
         if hasattr(self, "accumulator_"):
             del self.accumulator_
 
-    def _set_fit(self, fit: Model, dtype: DType, is_vector: bool) -> None:
+    def _set_fit(self, fit: LinearFit, dtype: DType, is_vector: bool) -> None:
         self._set_model(fit.x, fit.intercept, dtype, is_vector)
         self.rank_ = fit.rank
         self.n_iter_ = np.full(len(fit.intercept), fit.iterations + 1)

@@ -118,8 +118,14 @@ def masked(kind, x):
 @pytest.mark.parametrize("name", ["A", "b", "weights"])
 def test_masks_are_refused(kind, name):
     given = {"A": A, "b": b, "weights": w}
-    with pytest.raises(ValueError, match=rf"{name}\[7(, 0)?\] is masked"):
-        solve(**given | {name: masked(kind, given[name])})
+    given[name] = masked(kind, given[name])
+    # Beside weights, a masked entry of A or b is a missing one, which only a weight of zero excuses.
+    cause = "masked" if name == "weights" else "NaN or missing"
+    with pytest.raises(ValueError, match=rf"{name}\[7(, 0)?\] is {cause}"):
+        solve(**given)
+    if name != "weights":
+        with pytest.raises(ValueError, match=rf"{name}\[7(, 0)?\] is masked"):
+            solve(given["A"], given["b"])
 
 
 @pytest.mark.parametrize("kind", ["pandas", "xarray", "dask frame"])

@@ -81,8 +81,8 @@ def test_any_library(library, small_blocks, rng):
 
 def test_a_nan_among_many_targets(kind, rng):
     B = gaussian(rng, (M, K), np.float32)
-    B[555, 20] = np.nan
-    with pytest.raises(ValueError, match=r"b\[555, 20\] is NaN"):
+    B[556, 20] = np.nan  # Its weight is not zero.
+    with pytest.raises(ValueError, match=r"b\[556, 20\] is NaN"):
         sketchls.solve(kind(gaussian(rng, (M, N))), B, weights=np.arange(M) % 5)
 
 

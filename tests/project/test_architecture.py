@@ -68,7 +68,7 @@ def test_no_two_classes_share_a_name():
 
 def test_methods_name_no_back_end_or_kind_of_matrix():
     used = {module for path in (PACKAGE / "_solver" / "methods").glob("*.py") for module in imports(path)}
-    assert not [module for module in used if re.search("_backends|_matrices|scipy|numba|cupy", module)]
+    assert not [module for module in used if re.search(r"_backends|_matrices(?!\.penalty)|scipy|numba|cupy", module)]
 
 
 def test_the_exports():

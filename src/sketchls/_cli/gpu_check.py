@@ -37,7 +37,7 @@ _FITS_IN_SINGLE = 1e-5  # A fit to noise magnifies the rounding.
 _MEMBER = (64, 8)  # the shape of [b A] in one of many small fits
 
 
-class _Case(NamedTuple):
+class _Trial(NamedTuple):
     name: str
     A: Any
     b: Host
@@ -46,7 +46,7 @@ class _Case(NamedTuple):
     """The one that the solution must report."""
 
 
-class _Pass(NamedTuple):
+class _Probe(NamedTuple):
     name: str
     run: Callable[[], Array]
     expected: Host
@@ -94,22 +94,22 @@ def _line(name: str, judge: Callable[..., tuple[float, str | None]], *args: Any)
     return complaint is None
 
 
-def _cases() -> Iterator[_Case]:
+def _cases() -> Iterator[_Trial]:
     """Yield small problems that between them take every route of a dense and a sparse matrix."""
     A, b = random_problem(3000, 40, cond=10, residual_norm=1)[:2]
     by_sketch = {"sketch": SparseSign(_SKETCH_ROWS)}
     targets = np.column_stack([np.roll(b, shift) for shift in range(12)])
-    yield _Case("float64, by the Gram matrix", A, b, {"method": "gram"}, "gram")
-    yield _Case("float32, column-major", np.asfortranarray(A, np.float32), b.astype(np.float32), by_sketch, "spir")
-    yield _Case("float32, 12 targets", A.astype(np.float32), targets.astype(np.float32), by_sketch, "spir")
-    yield _Case("complex128", A + 1j * A[::-1], b + 0j, by_sketch, "spir")
-    yield _Case("by Householder QR", A, b, {"method": "direct"}, "direct")
-    yield _Case(f"condition number 1e10, by {SKETCH_ROUTE}", *random_problem(3000, 40)[:2], by_sketch, "spir")
-    yield _Case("wide", A.T, b[:40], by_sketch, "spir")
-    yield _Case("sparse", *sparse_problem(3000, 40), by_sketch, "spir")
+    yield _Trial("float64, by the Gram matrix", A, b, {"method": "gram"}, "gram")
+    yield _Trial("float32, column-major", np.asfortranarray(A, np.float32), b.astype(np.float32), by_sketch, "spir")
+    yield _Trial("float32, 12 targets", A.astype(np.float32), targets.astype(np.float32), by_sketch, "spir")
+    yield _Trial("complex128", A + 1j * A[::-1], b + 0j, by_sketch, "spir")
+    yield _Trial("by Householder QR", A, b, {"method": "direct"}, "direct")
+    yield _Trial(f"condition number 1e10, by {SKETCH_ROUTE}", *random_problem(3000, 40)[:2], by_sketch, "spir")
+    yield _Trial("wide", A.T, b[:40], by_sketch, "spir")
+    yield _Trial("sparse", *sparse_problem(3000, 40), by_sketch, "spir")
 
 
-def _judge_solve(backend: CudaBackend, case: _Case) -> tuple[float, str | None]:
+def _judge_solve(backend: CudaBackend, case: _Trial) -> tuple[float, str | None]:
     solution = solve(_uploaded(backend, case.A), _uploaded(backend, case.b), **case.options)
     x = backend.to_host(solution.x)
     error = float(np.max(backward_error(case.A, case.b, x))) if np.isfinite(x).all() else math.inf
@@ -121,7 +121,7 @@ def _judge_solve(backend: CudaBackend, case: _Case) -> tuple[float, str | None]:
     return error, None
 
 
-def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Pass]:
+def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Probe]:
     """Yield passes that between them run every kernel, on enough rows that many blocks work at once."""
     rng = np.random.default_rng(0)
     single = rng.standard_normal((m, n), np.float32)
@@ -136,21 +136,21 @@ def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Pass]:
     d_x = d_X[:, :1]
     d_b = d_B[:, :1]
 
-    def of_either(name: str, M: Array) -> Iterator[_Pass]:
-        yield _Pass(f"sketch, {name}", lambda: backend.sparse_sign(M, None, pattern), S @ A)
-        yield _Pass(f"gradient, {name}", lambda: backend.gradient(M, None, d_x, d_b)[0], gradient[:, :1])
-        yield _Pass(f"Gram matrix, {name}", lambda: backend.normal_equations(M, None, d_b)[0], G)
-        yield _Pass(f"column norms, {name}", lambda: backend.safe_norms(M), np.sqrt(G.diagonal()))
+    def of_either(name: str, M: Array) -> Iterator[_Probe]:
+        yield _Probe(f"sketch, {name}", lambda: backend.sparse_sign(M, None, pattern), S @ A)
+        yield _Probe(f"gradient, {name}", lambda: backend.gradient(M, None, d_x, d_b)[0], gradient[:, :1])
+        yield _Probe(f"Gram matrix, {name}", lambda: backend.normal_equations(M, None, d_b)[0], G)
+        yield _Probe(f"column norms, {name}", lambda: backend.safe_norms(M), np.sqrt(G.diagonal()))
 
     yield from of_either("float64, row-major", d_A)
     yield from of_either("float32, column-major", d_single)
-    yield _Pass("gradient, 12 targets", lambda: backend.gradient(d_A, None, d_X, d_B)[0], gradient)
-    yield _Pass("Gram matrix in float32", lambda: backend.single_normal_equations(d_A, None, d_b)[0], G, _IN_SINGLE)
+    yield _Probe("gradient, 12 targets", lambda: backend.gradient(d_A, None, d_X, d_B)[0], gradient)
+    yield _Probe("Gram matrix in float32", lambda: backend.single_normal_equations(d_A, None, d_b)[0], G, _IN_SINGLE)
 
     pivot = 2 * math.sqrt(np.max(np.sum(A * A, axis=1)))  # so that no row is heavy
     divisor = Divisor(*(_uploaded(backend, M) for M in (pivot * np.eye(n), pivot * X, X)))
     products = np.hstack([G / pivot, gradient]) / pivot
-    yield _Pass("division of rows", lambda: backend.divide(Batch(d_A, d_B), divisor).products, products)
+    yield _Probe("division of rows", lambda: backend.divide(Batch(d_A, d_B), divisor).products, products)
 
     stack = rng.standard_normal((max(m // _MEMBER[0], 1), *_MEMBER), np.float32)
     fits = (np.linalg.pinv(stack[..., 1:].astype(float)) @ stack[..., :1])[..., 0]
@@ -159,8 +159,8 @@ def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Pass]:
         both = _uploaded(backend, stack.astype(dtype))
         return solve(both[..., 1:], both[..., 0]).x
 
-    yield _Pass("many small fits, float64", lambda: fitted(np.float64), fits)
-    yield _Pass("many small fits, float32", lambda: fitted(np.float32), fits, _FITS_IN_SINGLE)
+    yield _Probe("many small fits, float64", lambda: fitted(np.float64), fits)
+    yield _Probe("many small fits, float32", lambda: fitted(np.float32), fits, _FITS_IN_SINGLE)
 
     sparse = scipy.sparse.csr_matrix(np.where(rng.random((m, n)) < 5 / n, A, 0))
     dense = sparse.toarray()
@@ -168,13 +168,13 @@ def _passes(backend: CudaBackend, m: int, n: int) -> Iterator[_Pass]:
     def on_sparse(name: str, *args: Any) -> Any:
         return getattr(backend, name)(_uploaded(backend, sparse), None, *args)
 
-    yield _Pass("sparse rows", lambda: on_sparse("csr_block", slice(None)), dense)
-    yield _Pass("sparse sketch", lambda: on_sparse("csr_sparse_sign", pattern), S @ dense)
-    yield _Pass("sparse gradient", lambda: on_sparse("csr_gradient", d_X, d_B)[0], dense.T @ (B - dense @ X))
-    yield _Pass("sparse Gram matrix", lambda: on_sparse("csr_normal_equations", d_b)[0], dense.T @ dense)
+    yield _Probe("sparse rows", lambda: on_sparse("csr_block", slice(None)), dense)
+    yield _Probe("sparse sketch", lambda: on_sparse("csr_sparse_sign", pattern), S @ dense)
+    yield _Probe("sparse gradient", lambda: on_sparse("csr_gradient", d_X, d_B)[0], dense.T @ (B - dense @ X))
+    yield _Probe("sparse Gram matrix", lambda: on_sparse("csr_normal_equations", d_b)[0], dense.T @ dense)
 
 
-def _judge_pass(backend: CudaBackend, one: _Pass) -> tuple[float, str | None]:
+def _judge_pass(backend: CudaBackend, one: _Probe) -> tuple[float, str | None]:
     error = relative_error(backend.to_host(one.run()), one.expected)
     return error, None if error <= one.tolerance else "that is more than rounding"
 

@@ -20,7 +20,7 @@ from sketchls.stats._ridge_path import ridge_by_target
 _WIDE_COPIES = 6  # of a dense wide X, at the peak of a fit with w ≥ 0
 
 
-class Model(NamedTuple):
+class LinearFit(NamedTuple):
     """A model on the host."""
 
     x: Host
@@ -31,7 +31,7 @@ class Model(NamedTuple):
     iterations: int
 
     @classmethod
-    def of(cls, solution: Solution) -> "Model":
+    def of(cls, solution: Solution) -> "LinearFit":
         """Return the model in a solution."""
         return cls(on_host(solution.x), on_host(solution.intercept), solution.rank, solution.iterations)
 
@@ -47,7 +47,7 @@ class _Centred(NamedTuple):
 
 def fit_samples(
     samples: Samples, alphas: Host, *, intercept: bool, positive: bool, max_iter: int | None, seed: int
-) -> Model:
+) -> LinearFit:
     """Return the fit of all the samples."""
     fitter = Fitter(samples.X, intercept=intercept, weights=samples.weights, rng=seed)
     monitor = monitor_for(None, max_iter, None, False)
@@ -57,13 +57,13 @@ def fit_samples(
     if np.all(alphas == alphas[0]) or intercept_fits_all:
         # scikit-learn does not warn of a low rank, and only reports `rank_`.
         solution, _ = fitter.solve(samples.y, AUTO, alphas[0], None, monitor, warn_of_rank=False)
-        fit = Model.of(solution)
+        fit = LinearFit.of(solution)
     else:
         x, c, rank = ridge_by_target(
             samples.X, samples.y, alphas, intercept=intercept, weights=samples.weights, rng=seed
         )
         # As in a `Solution`, a penalty counts towards the rank.
-        fit = Model(on_host(x), on_host(c), min(fitter.shape) if alphas.all() else rank, iterations=0)
+        fit = LinearFit(on_host(x), on_host(c), min(fitter.shape) if alphas.all() else rank, iterations=0)
     if not (positive and (fit.x < 0).any()):
         return fit
     if m < n:
@@ -71,11 +71,11 @@ def fit_samples(
     return _constrained(fit, _centred_factor(fitter, samples), alphas)
 
 
-def fit_accumulated(total: Accumulator, alphas: Host, *, positive: bool) -> Model:
+def fit_accumulated(total: Accumulator, alphas: Host, *, positive: bool) -> LinearFit:
     """Return the fit of all the rows that an accumulator has seen."""
     problem = reduced(total)
     least = alphas.min()
-    fit = Model.of(problem.solve(least, warn_of_rank=False))
+    fit = LinearFit.of(problem.solve(least, warn_of_rank=False))
     means = problem.means if problem.has_intercept else np.zeros_like(problem.means)
     if (alphas > least).any() and not problem.is_empty:
         x, _, _ = ridge_by_target(*problem.equations, alphas, intercept=False)
@@ -87,7 +87,7 @@ def fit_accumulated(total: Accumulator, alphas: Host, *, positive: bool) -> Mode
     return _constrained(fit, _Centred(_dense_on_host(R.matrix), on_host(z), means), alphas)
 
 
-def _constrained(fit: Model, problem: _Centred, alphas: Host) -> Model:
+def _constrained(fit: LinearFit, problem: _Centred, alphas: Host) -> LinearFit:
     """Return the fit with x ≥ 0, given the one without that constraint."""
     targets = np.flatnonzero((fit.x < 0).any(axis=0))
     x = np.empty((len(fit.x), len(targets)))
@@ -96,7 +96,7 @@ def _constrained(fit: Model, problem: _Centred, alphas: Host) -> Model:
     return _with_targets(fit, targets, x, problem.means)
 
 
-def _with_targets(fit: Model, targets: Host, x: Host, means: Host) -> Model:
+def _with_targets(fit: LinearFit, targets: Host, x: Host, means: Host) -> LinearFit:
     """Return the fit with other coefficients for these targets, and the intercepts that go with them."""
     of_features, of_targets = np.split(means, [len(x)])
     all_x = fit.x.astype(float)

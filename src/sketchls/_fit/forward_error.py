@@ -123,7 +123,8 @@ def _of_wide(fit: Fit, point: WidePoint, rhs: RightHandSide, x: Host) -> _Moves:
     move = np.hypot(np.hypot(by_terms, by_b), by_null_space)
     if M.width < m:  # Only then is there a residual.
         unit = M.host_scale.min()
-        squared = _frobenius(backend.to_host(M.apply_adjoint(float(unit) * M.apply(_uploaded(M, _probes(M.width))))))
+        kept = M.restrict(_uploaded(M, M.host_scale[:, None] * P))
+        squared = _frobenius(backend.to_host(M.apply_adjoint(float(unit) * M.apply(kept))))
         move = np.hypot(move, squared * CPU.safe_norms(in_rows / unit * r) * point.unit / math.sqrt(m))
     correction = backend.to_host(backend.safe_norms(M.apply_adjoint(point.residual)))
     return _Moves(move, correction * point.unit + moved)

@@ -89,7 +89,7 @@ def stack_shapes(A_shape: Index, b_shape: Index, weights_shape: Index | None) ->
     return leading, targets
 
 
-class _Side(NamedTuple):
+class _Piled(NamedTuple):
     """An input as a pile, and the way back to the caller's indices."""
 
     pile: Pile
@@ -171,7 +171,7 @@ def _stack(A: Any, b: Any, weights: Any) -> Many:
     return _many(STACK, operand, sides, shape, targets)
 
 
-def _piled(operand: Operand, array: Array, shape: Index, is_vector: bool) -> _Side:
+def _piled(operand: Operand, array: Array, shape: Index, is_vector: bool) -> _Piled:
     """Return an input of a stack, whose own leading axes broadcast to `shape`."""
     matrices = array[..., None] if is_vector else array
     own = tuple(matrices.shape[:-2])
@@ -185,7 +185,7 @@ def _piled(operand: Operand, array: Array, shape: Index, is_vector: bool) -> _Si
         leading = _unravelled(int(pile.positions(np.array(p))), own)
         return (*leading, i) if is_vector else (*leading, i, j)
 
-    return _Side(pile, locate)
+    return _Piled(pile, locate)
 
 
 def _of_matrix(form: str, A: Any, b: Any, weights: Any, by: Any) -> Many:
@@ -231,17 +231,17 @@ def _of_matrix(form: str, A: Any, b: Any, weights: Any, by: Any) -> Many:
     return replace(many, members=replace(many.members, grouping=grouping), groups=groups)
 
 
-def _shared(array: Array) -> _Side:
+def _shared(array: Array) -> _Piled:
     if array.ndim == 1:
-        return _Side(Pile(array[None, :, None]), lambda p, i, j: (i,))
-    return _Side(Pile(array[None, ...]), lambda p, i, j: (i, j))
+        return _Piled(Pile(array[None, :, None]), lambda p, i, j: (i,))
+    return _Piled(Pile(array[None, ...]), lambda p, i, j: (i, j))
 
 
-def _by_columns(array: Array) -> _Side:
-    return _Side(Pile(array.T[..., None]), lambda p, i, j: (i, p))
+def _by_columns(array: Array) -> _Piled:
+    return _Piled(Pile(array.T[..., None]), lambda p, i, j: (i, p))
 
 
-def _many(form: str, operand: Operand, sides: dict[str, _Side], shape: Index, targets: Index) -> Many:
+def _many(form: str, operand: Operand, sides: dict[str, _Piled], shape: Index, targets: Index) -> Many:
     W = sides["weights"].pile if "weights" in sides else None
     members = Members(math.prod(shape), sides["A"].pile, sides["b"].pile, W)
     return Many(form, operand, members, shape, targets, None, {name: side.locate for name, side in sides.items()})

@@ -41,7 +41,7 @@ _DECLARATION = re.compile(r"(\w+)(?:<(\w+)>)? (\w+)(?:[,;]|$)")
 
 
 @dataclass(frozen=True)
-class View:
+class ViewParameter:
     """A parameter that takes an array: common.cuh's View, or its Optional."""
 
     name: str
@@ -78,7 +78,7 @@ class View:
 class Views:
     """A parameter that is a struct of views. Its argument is a tuple of arrays."""
 
-    members: tuple[View, ...]
+    members: tuple[ViewParameter, ...]
 
     def pack(self, arrays: Any, shapes: Shapes, device: int) -> Host:
         """Return the struct for these arrays, or raise TypeError."""
@@ -90,7 +90,7 @@ class Views:
         return _struct(words)
 
 
-class Pattern:
+class PatternParameter:
     """A parameter that takes a SignPattern."""
 
     def pack(self, S: Any, shapes: Shapes, device: int) -> Host:
@@ -100,7 +100,7 @@ class Pattern:
         return np.array([(S.seed, S.size, S.nnz, S.offset, S.magnitude)], _PATTERN)
 
 
-Parameter: TypeAlias = View | Views | Pattern
+Parameter: TypeAlias = ViewParameter | Views | PatternParameter
 
 
 def parameters(code: str, kernel: str, settings: Settings) -> list[Parameter]:
@@ -110,12 +110,12 @@ def parameters(code: str, kernel: str, settings: Settings) -> list[Parameter]:
         raise LookupError(f"there is no kernel called {kernel}")
     types = {"float": np.dtype("float32"), "double": np.dtype("float64"), **dict(settings)}
 
-    def view(kind: str, element: str, name: str) -> View:
-        return View(name, types[element], optional=kind == "Optional")
+    def view(kind: str, element: str, name: str) -> ViewParameter:
+        return ViewParameter(name, types[element], optional=kind == "Optional")
 
     def parameter(kind: str, element: str, name: str) -> Parameter:
         if kind == "SignPattern":
-            return Pattern()
+            return PatternParameter()
         if kind in ("View", "Optional"):
             return view(kind, element, name)
         struct = code.split(f"struct {kind} {{")[1]

@@ -17,7 +17,7 @@ import numpy as np
 
 from sketchls._backends import Backend
 from sketchls._backends.division import Divisor, Quotients
-from sketchls._backends.running.triangle import Triangle
+from sketchls._backends.running.triangle import ReducedRows
 from sketchls._common import Array, Host, OutOfRange, split
 
 _LEAST_PIVOT = 2.0
@@ -45,7 +45,7 @@ class Divided:
     """[YᴴY YᴴE] is `total` + `recent`. One running sum would drift as the square root of the number of batches."""
 
     @classmethod
-    def by(cls, backend: Backend, triangle: Triangle) -> "Divided":
+    def by(cls, backend: Backend, triangle: ReducedRows) -> "Divided":
         """Return the sums over no rows, with the divisor that a square triangle gives."""
         xp = backend.xp
         R = triangle.R
@@ -73,7 +73,7 @@ class Divided:
         growth = self.growth + quotients.growth
         return replace(self, misfit=misfit, growth=growth, batches=batches, total=total, recent=recent)
 
-    def folded_into(self, backend: Backend, triangle: Triangle) -> Triangle:
+    def folded_into(self, backend: Backend, triangle: ReducedRows) -> ReducedRows:
         """Return the triangle of these rows and those of `triangle`, which gave the divisor."""
         xp = backend.xp
         n = triangle.unknowns
@@ -93,10 +93,10 @@ class Divided:
         before = np.hypot(np.hypot(triangle.residual, self.misfit), of_unguessed)
         explained = of_w / np.where(before == 0, 1, before)
         residual = before * np.sqrt(np.maximum(1 - explained**2, 0))
-        return Triangle(rows, residual, triangle.shift).centred(backend)
+        return ReducedRows(rows, residual, triangle.shift).centred(backend)
 
 
-def _guess(backend: Backend, triangle: Triangle) -> Array:
+def _guess(backend: Backend, triangle: ReducedRows) -> Array:
     """Return a copy of z; or zeros for many targets that are largely noise, which spares the product Yg."""
     z = triangle.z
     n, k = z.shape

@@ -13,7 +13,7 @@ import numpy as np
 from sketchls._backends import Backend
 from sketchls._backends.division import Batch, Quotients
 from sketchls._backends.running.divided import Divided
-from sketchls._backends.running.triangle import Triangle, merged, reflected_height, triangle_of_batch
+from sketchls._backends.running.triangle import ReducedRows, merged, reflected_height, triangle_of_batch
 from sketchls._common import Array, DType
 
 _SEED_ROWS_PER_COLUMN = 4  # The triangle of fewer rows says too little about the next ones to divide them by.
@@ -32,14 +32,14 @@ class RunningFactor:
     has_intercept: bool = False
     """Whether the factor puts a column of ones before each batch, and keeps the other columns centred."""
     rows: int = 0
-    triangle: Triangle | None = None
+    triangle: ReducedRows | None = None
     settled_rows: int = 0
     """How many rows `triangle` stands for. Each of the others is in `divided` or `reflected`."""
     divided: Divided | None = None
-    reflected: tuple[Triangle, ...] = ()
+    reflected: tuple[ReducedRows, ...] = ()
 
     @classmethod
-    def of(cls, triangle: Triangle, rows: int) -> "RunningFactor":
+    def of(cls, triangle: ReducedRows, rows: int) -> "RunningFactor":
         """Return the factor whose `result` is this triangle of so many rows."""
         return cls(triangle.shift is not None, rows, triangle, settled_rows=rows)
 
@@ -78,7 +78,7 @@ class RunningFactor:
             factor = _with_reflected(backend, self, triangle)
         return _settled_if_due(backend, replace(factor, rows=self.rows + other.rows))
 
-    def result(self, backend: Backend) -> Triangle:
+    def result(self, backend: Backend) -> ReducedRows:
         """Return the triangle of all the rows, of which there must be some."""
         if self.triangle is None:
             return merged(backend, self.reflected)
@@ -104,7 +104,7 @@ def _with_piece(backend: Backend, factor: RunningFactor, piece: Batch, dtype: DT
     return _with_reflected(backend, factor, triangle_of_batch(backend, piece, dtype, factor.has_intercept))
 
 
-def _with_divided_triangle(backend: Backend, factor: RunningFactor, triangle: Triangle) -> RunningFactor | None:
+def _with_divided_triangle(backend: Backend, factor: RunningFactor, triangle: ReducedRows) -> RunningFactor | None:
     """Return the factor with the triangle's rows divided; or None if they cannot all be."""
     if factor.triangle is not None and factor.triangle.shift is not None:
         triangle = triangle.about(backend, factor.triangle.shift)
@@ -129,7 +129,7 @@ def _division(backend: Backend, factor: RunningFactor, batch: Batch) -> tuple[Di
     return None
 
 
-def _with_reflected(backend: Backend, factor: RunningFactor, triangle: Triangle) -> RunningFactor:
+def _with_reflected(backend: Backend, factor: RunningFactor, triangle: ReducedRows) -> RunningFactor:
     return replace(factor, reflected=(*factor.reflected, triangle.checked(backend)))
 
 

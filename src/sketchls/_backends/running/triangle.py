@@ -14,7 +14,7 @@ _LEAST_ROWS_PER_COLUMN = 2  # A shorter block of rows would cost more to merge t
 
 
 @dataclass(frozen=True)
-class Triangle:
+class ReducedRows:
     """At most n equations that stand for many: ‖b − Ax‖² = ‖z − Rx‖² + residual², for every x and each column of B.
 
     With an intercept, the equations are those of [1, [A B] − shift]. The shift is kept at the weighted mean, so that a
@@ -43,47 +43,47 @@ class Triangle:
     def z(self) -> Array:
         return self.rows[:, self.unknowns :]
 
-    def converted(self, convert: Callable[[Array], Array]) -> "Triangle":
+    def converted(self, convert: Callable[[Array], Array]) -> "ReducedRows":
         """Return the triangle with its arrays moved or cast by `convert`. The residual stays on the host."""
-        return Triangle(convert(self.rows), self.residual, None if self.shift is None else convert(self.shift))
+        return ReducedRows(convert(self.rows), self.residual, None if self.shift is None else convert(self.shift))
 
-    def about(self, backend: Backend, shift: Array) -> "Triangle":
+    def about(self, backend: Backend, shift: Array) -> "ReducedRows":
         """Return the triangle of the same rows for another shift. The ones come first, so only one row changes."""
         xp = backend.xp
         corner = self.rows[:1, :1]
         first_row = xp.concat([corner, self.rows[:1, 1:] + corner * (self.shift - shift)], axis=1)
         return replace(self, rows=xp.concat([first_row, self.rows[1:, :]]), shift=shift)
 
-    def centred(self, backend: Backend) -> "Triangle":
+    def centred(self, backend: Backend) -> "ReducedRows":
         """Return the triangle with its shift, if it has one, moved to the weighted mean of the rows."""
         if self.shift is None:
             return self
         offset = self.rows[0, 1:] / backend.nonzero(self.rows[0, :1])
         return self.about(backend, self.shift + offset)
 
-    def of_spreads(self) -> "Triangle":
+    def of_spreads(self) -> "ReducedRows":
         """Return the triangle of [A B] less its means, from that of [1, [A B] − shift]."""
-        return Triangle(self.rows[1:, 1:], self.residual, None)
+        return ReducedRows(self.rows[1:, 1:], self.residual, None)
 
-    def uncentred(self, backend: Backend) -> "Triangle":
+    def uncentred(self, backend: Backend) -> "ReducedRows":
         """Return the triangle of [A B] itself, from that of [1, [A B] − shift]."""
         rows = self.about(backend, backend.xp.zeros_like(self.shift)).rows[:, 1:]
         plain = _reflected(backend, rows, self.unknowns - 1, None)
         return replace(plain, residual=np.hypot(self.residual, plain.residual))
 
-    def checked(self, backend: Backend) -> "Triangle":
+    def checked(self, backend: Backend) -> "ReducedRows":
         """Return this triangle. Raises `OutOfRange` if a row was not finite, or a norm has overflowed."""
         if not (np.isfinite(self.residual).all() and backend.all_finite(self.rows)):
             raise OutOfRange
         return self
 
 
-def triangle_of_batch(backend: Backend, batch: Batch, dtype: DType, has_intercept: bool) -> Triangle:
+def triangle_of_batch(backend: Backend, batch: Batch, dtype: DType, has_intercept: bool) -> ReducedRows:
     """Return the triangle of a batch of any height. Blocks are reduced apart, and merged in pairs."""
     n = batch.unknowns + has_intercept
     width = n + batch.B.shape[1]
 
-    def reduce_block(rows: slice) -> Triangle:
+    def reduce_block(rows: slice) -> ReducedRows:
         block = batch.rows(rows)
         shift = None
         if has_intercept:
@@ -99,7 +99,7 @@ def reflected_height(backend: Backend, n: int, width: int) -> int:
     return max(_LEAST_ROWS_PER_COLUMN * n, min(backend.block_elements // (4 * width), backend.block_rows))
 
 
-def merged(backend: Backend, triangles: Sequence[Triangle]) -> Triangle:
+def merged(backend: Backend, triangles: Sequence[ReducedRows]) -> ReducedRows:
     """Return one triangle for the rows of several."""
     xp = backend.xp
     first = triangles[0]
@@ -120,7 +120,7 @@ def merged(backend: Backend, triangles: Sequence[Triangle]) -> Triangle:
     return replace(whole, residual=residual)
 
 
-def _reflected(backend: Backend, rows: Array, n: int, shift: Array | None) -> Triangle:
+def _reflected(backend: Backend, rows: Array, n: int, shift: Array | None) -> ReducedRows:
     """Return the triangle of the equations [A B], where A has n columns."""
     xp = backend.xp
     height, width = rows.shape
@@ -130,15 +130,15 @@ def _reflected(backend: Backend, rows: Array, n: int, shift: Array | None) -> Tr
     Q, R = xp.linalg.qr(rows[:, :n])
     z = backend.adjoint(Q) @ B
     residual = backend.to_host(backend.safe_norms(B - Q @ z)) if height > n else np.zeros(width - n)
-    return Triangle(xp.concat([R, z], axis=1), residual, shift)
+    return ReducedRows(xp.concat([R, z], axis=1), residual, shift)
 
 
-def _split(backend: Backend, both: Array, n: int, shift: Array | None) -> Triangle:
+def _split(backend: Backend, both: Array, n: int, shift: Array | None) -> ReducedRows:
     """Return the triangle, given the triangular factor of [A B] as one matrix."""
     height, width = both.shape
     if height <= n:
-        return Triangle(both, np.zeros(width - n), shift)
-    return Triangle(both[:n, :], backend.to_host(backend.safe_norms(both[n:, n:])), shift)
+        return ReducedRows(both, np.zeros(width - n), shift)
+    return ReducedRows(both[:n, :], backend.to_host(backend.safe_norms(both[n:, n:])), shift)
 
 
 def _square(backend: Backend, rows: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchls._backends.running import Triangle
+from sketchls._backends.running import ReducedRows
 from sketchls._common import Array, Host, cached
 from sketchls._fit.accumulation.state import State
 from sketchls._fit.fit import Centring, Fit, empty_fit
@@ -140,13 +140,13 @@ class Reduced:
             )
             return self.operand.restore(backend.cast(square_R, R.dtype)), rhs.external(tall_z)
 
-    def _of_no_rows(self) -> Triangle:
+    def _of_no_rows(self) -> ReducedRows:
         backend = self.backend
         features = self._state.features
         k = self._targets.width
         dtype = backend.working(features.type_in(backend), self._targets.type_in(backend))
         width = features.width + k
-        return Triangle(backend.zeros((1, 1 + width), dtype), np.zeros(k), backend.zeros((width,), dtype))
+        return ReducedRows(backend.zeros((1, 1 + width), dtype), np.zeros(k), backend.zeros((width,), dtype))
 
 
 def _hartley_matrix(order: int) -> Host:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchls._backends import Backend
 from sketchls._backends.division import Batch
-from sketchls._backends.running import RunningFactor, Triangle, batch_height
+from sketchls._backends.running import ReducedRows, RunningFactor, batch_height
 from sketchls._common import Array, DType, Host, OutOfRange
 from sketchls._fit.accumulation.blocks import GivenBlock, read_block
 from sketchls._fit.accumulation.buffer import Buffer
@@ -26,7 +26,7 @@ class Summary(NamedTuple):
     """A state with nothing pending."""
 
     rows: int
-    triangle: Triangle | None
+    triangle: ReducedRows | None
     """None if there are no rows."""
     weights: WeightTally
 

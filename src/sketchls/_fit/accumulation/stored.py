@@ -22,7 +22,7 @@ import numpy as np
 from array_api_compat import is_cupy_array
 
 from sketchls._backends.dlpack import unchanged
-from sketchls._backends.running import RunningFactor, Triangle
+from sketchls._backends.running import ReducedRows, RunningFactor
 from sketchls._common import ConversionWarning, warn
 from sketchls._fit.accumulation.place import Place
 from sketchls._fit.accumulation.schema import Schema
@@ -70,7 +70,7 @@ def from_stored(stored: dict[str, Any]) -> tuple[bool, State | None]:
     if stored["rows"]:
         backend = state.backend()
         with backend.context():
-            triangle = Triangle(stored["triangle"], stored["residual"], stored["shift"]).converted(backend.from_host)
+            triangle = ReducedRows(stored["triangle"], stored["residual"], stored["shift"]).converted(backend.from_host)
         factor = RunningFactor.of(triangle, stored["rows"])
         state = state._replace(factor=factor, weights=WeightTally(*stored["weights"]))
     return stored["intercept"], state

@@ -36,7 +36,7 @@ def fit_carefully(backend: Backend, members: Members, rules: Rules, which: Host)
     """Return the fits of these members, on the host. A member that is still in doubt is declined."""
     working = backend.complex if rules.dtype.kind == "c" else backend.real
     rows = ScaledRows(backend, *gather.padded(backend, members, which), working, rules.intercept)
-    block = _Factored(rows, rules, members.heights[which], backend.roundoff(backend.real))
+    block = _FactoredMembers(rows, rules, members.heights[which], backend.roundoff(backend.real))
     checked = block.check(block.spectrum.y)
     if (checked.backward_error > block.limits.goal).any():
         checked = block.corrected(checked)
@@ -55,7 +55,7 @@ def fit_carefully(backend: Backend, members: Members, rules: Rules, which: Host)
     )
 
 
-class _Factored:
+class _FactoredMembers:
     """A block of members with their factors. Every array has the members along its first axis."""
 
     def __init__(self, rows: ScaledRows, rules: Rules, heights: Host, working_u: float) -> None:

@@ -13,7 +13,7 @@ _WORTH_A_GUESS = 0.6  # If a step may leave more than this share, a wrong guess 
 _NEARLY_EXACT = 0.01  # If it leaves less than this share, its length is 1 and needs no measuring.
 
 
-class _State(NamedTuple):
+class _Advance(NamedTuple):
     step: Step
     next_move: Array
     """The next direction, times the last step's length."""
@@ -59,7 +59,7 @@ class LookAhead:
             yield Step(y, xp.where(is_safe, forecast * step.defect, step.defect), step.stretch)
 
 
-def _recurrence(problem: Problem, start: FreshPoint) -> Iterator[_State]:
+def _recurrence(problem: Problem, start: FreshPoint) -> Iterator[_Advance]:
     backend = problem.backend
     xp = backend.xp
     unit = backend.nonzero(backend.norms(start.c))  # This keeps the squares in range.
@@ -80,4 +80,4 @@ def _recurrence(problem: Problem, start: FreshPoint) -> Iterator[_State]:
         ss = backend.squares(s)
         beta = ss / backend.nonzero(ss_before)
         p = s + beta * p
-        yield _State(Step(unit * y, unit * xp.sqrt(ss), stretch), unit * alpha * p, xp.sqrt(beta))
+        yield _Advance(Step(unit * y, unit * xp.sqrt(ss), stretch), unit * alpha * p, xp.sqrt(beta))

@@ -32,7 +32,7 @@ def refine_forward(problem: Problem, start: FreshPoint, monitor: Monitor, inner_
     point = start
     patience = _PATIENCE
     while problem.seeks_truth and patience and not monitor.exhausted:
-        levels = _Levels(problem, point)
+        levels = _Yardsticks(problem, point)
         if np.all(point.defect <= levels.forward(point.x_norm)):
             # QR's error scatters widely about that level. A step that takes no pass gets well below it.
             if outcome := correct_for_free(problem, point, monitor):
@@ -64,13 +64,15 @@ def correct_for_free(problem: Problem, start: FreshPoint, monitor: Monitor) -> O
     dx = M.apply(start.c)
     x = start.x + dx
     x_norm, dx_norm = problem.backend.fetch(M.norms(x), M.norms(dx))
-    carried = _Levels(problem, start).carried(Correction(x, dx, start.c, M.contraction * start.defect, x_norm, dx_norm))
+    carried = _Yardsticks(problem, start).carried(
+        Correction(x, dx, start.c, M.contraction * start.defect, x_norm, dx_norm)
+    )
     if carried is None:
         return None
     return Outcome(monitor.note(carried), converged=True)
 
 
-class _Levels:
+class _Yardsticks:
     """The levels against which a correction of one point is measured. All are defects, for each column."""
 
     def __init__(self, problem: Problem, start: FreshPoint) -> None:

@@ -41,10 +41,10 @@ class Householder(Route):
 
     def iteration(self, reduction: Reduction, reduced_B: Array | None) -> Iterate:
         starts_from_QR = reduced_B is not None
-        if starts_from_QR and self.is_small:
-            return _until_certified
         if starts_from_QR and reduction.A.storage.dear_to_read:
             return _within_one_pass
+        if starts_from_QR and self.is_small:
+            return _until_certified
         return corrections
 
     def fall_back(self, failure: Inadequate, plan: Plan) -> Route:

@@ -32,7 +32,7 @@ class KernelDivider:
         """Return [YᵀY YᵀE], of which only the upper triangle is right. Fill in E and each row's leverage."""
         T = self._packed
         width = T.n + E.shape[1]
-        room = kernels.Room(
+        room = kernels.Workspace(
             strip=aligned_zeros((len(T.reciprocals), kernels.STRIP)),
             panels=aligned_zeros((len(T.panels), _DEPTH, kernels.STRIP)),
         )
@@ -45,6 +45,6 @@ class KernelDivider:
         return G[: T.n, :width]
 
 
-def _side(M: Host, scale: Host | None, shift: Host | None) -> kernels.Side:
+def _side(M: Host, scale: Host | None, shift: Host | None) -> kernels.ShiftedRows:
     shift = np.zeros(M.shape[1]) if shift is None else np.array(shift, DOUBLE)
-    return kernels.Side(view_of(M), flat_scale(scale, slice(None)), shift)
+    return kernels.ShiftedRows(view_of(M), flat_scale(scale, slice(None)), shift)

@@ -40,7 +40,7 @@ _BIAS = 2.0**24  # times that guess. A sum gains ten bits or more if its terms a
 _NO_RESIDUAL = np.empty((0, 0))
 
 
-class _Pass(NamedTuple):
+class _Arguments(NamedTuple):
     """The arguments of a pass."""
 
     A: Host
@@ -55,7 +55,7 @@ class _Pass(NamedTuple):
 
 def gradient(A: Host, s: Host | None, X: Host, B: Host | None, R: Host | None, threads: int) -> tuple[Host, Host]:
     """Return Aᴴ(B − AX) and the squared norms of B − AX. If a row-major R is given, B − AX is left in it."""
-    work = _Pass(A, s, _real_vectors(A, X), B, R, X.dtype, should_flush(A, s))
+    work = _Arguments(A, s, _real_vectors(A, X), B, R, X.dtype, should_flush(A, s))
     if len(work.vectors) > _MANY_VECTORS:
         slabs = split(len(A), panels.slab_height(len(A), work.vectors.size))
         with one_blas_thread():
@@ -68,7 +68,7 @@ def gradient(A: Host, s: Host | None, X: Host, B: Host | None, R: Host | None, t
 
 def exact_gradient(A: Host, s: Host | None, X: Host, B: Host, threads: int) -> ExactGradient:
     """Return what `Backend.exact_gradient` does."""
-    work = _Pass(A, s, _real_vectors(A, X), B, None, X.dtype, should_flush(A, s))
+    work = _Arguments(A, s, _real_vectors(A, X), B, None, X.dtype, should_flush(A, s))
     n = work.vectors.shape[1]
 
     def of_block(totals: tuple[Host, Host]) -> ExactGradient:
@@ -97,7 +97,7 @@ def _real_vectors(A: Host, X: Host) -> Host:
     return pairs.view(DOUBLE)
 
 
-def _terms_of_gradient(work: _Pass, rows: Host) -> tuple[Host, Host | float]:
+def _terms_of_gradient(work: _Arguments, rows: Host) -> tuple[Host, Host | float]:
     """Return Aᴴ·Re(R) and i·Aᴴ·Im(R), given the gradient for each real vector."""
     if work.working.kind != "c":
         return rows.T, 0.0
@@ -106,12 +106,12 @@ def _terms_of_gradient(work: _Pass, rows: Host) -> tuple[Host, Host | float]:
     return rows[::2].T, 1j * rows[1::2].T
 
 
-def _squares(work: _Pass, squares: Host) -> Host:
+def _squares(work: _Arguments, squares: Host) -> Host:
     """Return the squared norm of each column of the residual, given that for each real vector."""
     return squares[::2] + squares[1::2] if work.working.kind == "c" else squares
 
 
-def _biases(work: _Pass) -> exact.Biases:
+def _biases(work: _Arguments) -> exact.Biases:
     """Return where the sums of an exact pass should start, to judge by a sample of the rows."""
     rows = slice(None, None, max(1, len(work.A) // _SAMPLE))
     sample = real_matrix(work.A[rows]).astype(DOUBLE, copy=False)
@@ -135,7 +135,7 @@ def _padded(vectors: Host) -> Host:
     return padded
 
 
-def _fused_blocks(work: _Pass, biases: exact.Biases | None, threads: int) -> Iterable[tuple[Host, Host]]:
+def _fused_blocks(work: _Arguments, biases: exact.Biases | None, threads: int) -> Iterable[tuple[Host, Host]]:
     """Return `_fused` for all the rows at once if they lie ready, or else for each block that is converted."""
     if lies_ready(work.A) and targets_lie_ready(work.B, work.working):
         return [_fused(work, biases, slice(None), threads)]
@@ -143,7 +143,7 @@ def _fused_blocks(work: _Pass, biases: exact.Biases | None, threads: int) -> Ite
     return parallel_map(partial(_fused, work, biases), blocks, threads)
 
 
-def _fused(work: _Pass, biases: exact.Biases | None, rows: slice, threads: int = 1) -> tuple[Host, Host]:
+def _fused(work: _Arguments, biases: exact.Biases | None, rows: slice, threads: int = 1) -> tuple[Host, Host]:
     """Return `total_of_chunks` for the results of a fused pass over these rows. Given `biases`, it is an exact one."""
     A = view_of(real_matrix(work.A[rows]))
     B = ZEROS if work.B is None else view_of(real_targets(work.B[rows], work.working))
@@ -174,7 +174,7 @@ def _fused(work: _Pass, biases: exact.Biases | None, rows: slice, threads: int =
     return total_of_chunks(results)
 
 
-def _by_products(work: _Pass, slab: slice) -> Host:
+def _by_products(work: _Arguments, slab: slice) -> Host:
     """Return these rows' gradient for each vector, as a row that ends with the squared norm of the residual.
 
     BLAS forms the residual, but its chains would be too long for the second product.
@@ -200,7 +200,7 @@ def _by_products(work: _Pass, slab: slice) -> Host:
     return sums[:k, : n + 1]
 
 
-def _residual(work: _Pass, block: Host, rows: slice) -> Host:
+def _residual(work: _Arguments, block: Host, rows: slice) -> Host:
     """Return the real form of B − AX for some rows, given their `block` of A in real doubles."""
     out = np.empty((len(block), len(work.vectors))) if work.R is None else work.R[rows].view(np.float64)
     multiply = partial(np.matmul, block, work.vectors.T, out=out)

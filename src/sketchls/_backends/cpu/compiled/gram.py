@@ -27,7 +27,7 @@ _MOST_SINGLE_ROWS = 2**15  # that are summed in single precision. Then no chain 
 _SHORT_ROW = 32  # A shorter row takes about as long as this one, since it still has to be read and packed.
 
 
-class _Task(NamedTuple):
+class _Square(NamedTuple):
     """Some rows' terms of the square G[left, right]."""
 
     rows: slice
@@ -39,7 +39,7 @@ def normal_equations(A: Host, s: Host | None, B: Host, threads: int) -> tuple[Ho
     """Return AᴴA and AᴴB, in double precision."""
     n = A.shape[1]
     columns = 2 * n if A.dtype.kind == "c" else n
-    G = _Gram(A, s, B, np.ones(columns), np.zeros(columns), DOUBLE).first_rows(columns, threads)
+    G = _TiledGram(A, s, B, np.ones(columns), np.zeros(columns), DOUBLE).first_rows(columns, threads)
     if A.dtype.kind == "c":
         # Real and imaginary parts alternate, and the conjugate of a + ib times c + id is (ac + bd) + i(ad − bc).
         parts = G
@@ -51,10 +51,10 @@ def normal_equations(A: Host, s: Host | None, B: Host, threads: int) -> tuple[Ho
 
 def single_gram(A: Host, s: Host | None, B: Host, factor: Host, shift: Host, threads: int) -> Host:
     """Return what `Backend.single_gram` does, for a real A."""
-    return _Gram(A, s, B, factor, shift, np.dtype(np.float32)).first_rows(A.shape[1] + 1, threads)
+    return _TiledGram(A, s, B, factor, shift, np.dtype(np.float32)).first_rows(A.shape[1] + 1, threads)
 
 
-class _Gram:
+class _TiledGram:
     """The Gram matrix of Z = [s·(A·factor + shift), B], with products in the precision `dtype`.
 
     It is cut into squares, and Z's rows into slabs. A task is one slab's terms of one square. So a thread needs the
@@ -77,10 +77,10 @@ class _Gram:
     def first_rows(self, count: int, threads: int) -> Host:
         """Return so many rows of the Gram matrix."""
         squares = self._squares(count)
-        tasks = [_Task(rows, left, right) for rows in self._slabs(squares) for left, right in squares]
+        tasks = [_Square(rows, left, right) for rows in self._slabs(squares) for left, right in squares]
         G = np.empty((count, self._width))
 
-        def run(task: _Task) -> Host | None:
+        def run(task: _Square) -> Host | None:
             term = self._term(task)
             if task.rows.start:
                 return term
@@ -117,7 +117,7 @@ class _Gram:
         most = _MOST_PRODUCTS // products_in_row if self._dtype == DOUBLE else _MOST_SINGLE_ROWS
         return split(m, min(height, most))
 
-    def _term(self, task: _Task) -> Host:
+    def _term(self, task: _Square) -> Host:
         """Return a task's terms. On the diagonal, only their upper triangle is right."""
         on_diagonal = task.left.start == task.right.start
         height = task.left.stop - task.left.start

@@ -63,7 +63,7 @@ def _gradient_of_block(A: Any, s: Host | None, X: Host, B: Host | None, rows: sl
     chunks = len(edges) - 1
     targets = _read_only(X[:0] if B is None else np.require(B[rows], X.dtype, ["C", "A"]))
     results = np.zeros((chunks, n + 1, k, 1 if B is None else 2), X.dtype)
-    work = kernels.Pass(block, _read_only(X), targets, edges, results)
+    work = kernels.SparsePass(block, _read_only(X), targets, edges, results)
     threads = min(chunks, threads_for(_COST_OF_AN_ENTRY * entries * k, threads))
     most = chunks_per_call(_COST_OF_AN_ENTRY * entries * k // chunks)
 

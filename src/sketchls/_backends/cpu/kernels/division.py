@@ -28,7 +28,7 @@ STRIP = PANEL_REGISTERS * WIDTH
 """The rows that are solved together, and the columns in a panel."""
 
 
-class Side(NamedTuple):
+class ShiftedRows(NamedTuple):
     """The rows s·(M − shift)."""
 
     M: Flat
@@ -48,7 +48,7 @@ class PackedDivisor(NamedTuple):
     heavy_leverage: float
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Both start as zeros."""
 
     strip: Host
@@ -58,7 +58,9 @@ class Room(NamedTuple):
 
 
 @kernel
-def divide(A: Side, B: Side, T: PackedDivisor, flush: bool, room: Room, G: Host, E: Host, leverage: Host) -> None:
+def divide(
+    A: ShiftedRows, B: ShiftedRows, T: PackedDivisor, flush: bool, room: Workspace, G: Host, E: Host, leverage: Host
+) -> None:
     """Add the upper triangle of Yᵀ[Y E] to G, and leave E and the squared norm of each row of Y in the last two.
 
     Z is A, after a column of A's scales if R has room for one. Heavy rows count as zeros in G and E. G is padded to
@@ -84,7 +86,7 @@ def divide(A: Side, B: Side, T: PackedDivisor, flush: bool, room: Room, G: Host,
 
 
 @helper
-def _load_strip(A: Side, B: Side, T: PackedDivisor, top: int, strip: Any) -> None:
+def _load_strip(A: ShiftedRows, B: ShiftedRows, T: PackedDivisor, top: int, strip: Any) -> None:
     """Store the transpose of [Z B]'s rows from `top` on. Beyond the last row, that row is repeated."""
     lead = T.n - A.M.n
     for i in range(0, STRIP if lead else 0, WIDTH):
@@ -96,13 +98,13 @@ def _load_strip(A: Side, B: Side, T: PackedDivisor, top: int, strip: Any) -> Non
 
 
 @helper
-def _scales(side: Side, top: int) -> Any:
+def _scales(side: ShiftedRows, top: int) -> Any:
     """Return the scales of WIDTH rows."""
     return gather(pointer(side.s.origin), top * side.s.down, side.s.down, side.M.m - top)
 
 
 @helper
-def _load_side(side: Side, top: int, columns: Any) -> None:
+def _load_side(side: ShiftedRows, top: int, columns: Any) -> None:
     M = side.M
     entries = pointer(M.origin)
     zeros = splat(0.0, WIDTH)
@@ -146,7 +148,7 @@ def _share_of_next_strip(A: Flat, top: int, first: int) -> tuple[int, int]:
 
 
 @helper
-def _pack_row(entries: Any, counts: bool, room: Room, row: int) -> None:
+def _pack_row(entries: Any, counts: bool, room: Workspace, row: int) -> None:
     """Copy one row from the strip, where its entries lie STRIP apart, to the panels. If it does not count, clear it."""
     columns = len(room.strip)
     for panel in range(len(room.panels)):

@@ -28,7 +28,7 @@ _INNER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 
 def kernel(function: F) -> F:
     """Return the function in a form that is compiled at its first call, and cached on disk where that is possible."""
-    dispatcher = _Kernel(function, targetoptions={**_OPTIONS, "nogil": True})
+    dispatcher = _Dispatcher(function, targetoptions={**_OPTIONS, "nogil": True})
     with suppress(OSError, RuntimeError):  # The sources cannot be read, or no folder can be written to.
         # Numba would notice a change only in the kernel's own file. It names the cache's files after this attribute.
         function.__qualname__ += "_" + _digest_of_sources()
@@ -56,7 +56,7 @@ def _digest_of_sources() -> str:
     return digest.hexdigest()[:12]
 
 
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
+class _Dispatcher(CPUDispatcher):  # type: ignore[misc]
     def enable_caching(self) -> None:
         self._cache = _OptionalCache(self.py_func)
 

@@ -38,7 +38,7 @@ def _new_type(name: str, representation: Any) -> Any:
     globals()[name] = kind  # Numba's cache pickles types, and so must find their classes.
 
     @extending.register_model(kind)
-    class Model(extending.models.PrimitiveModel):  # type: ignore[misc]
+    class MemberModel(extending.models.PrimitiveModel):  # type: ignore[misc]
         def __init__(self, manager: Any, own: Any) -> None:
             super().__init__(manager, own, representation)
 

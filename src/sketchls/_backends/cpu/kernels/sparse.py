@@ -32,7 +32,7 @@ class Csr(NamedTuple):
     s: Flat
 
 
-class Pass(NamedTuple):
+class SparsePass(NamedTuple):
     """What the threads of one gradient share."""
 
     A: Csr
@@ -136,7 +136,7 @@ def subtract(A: Csr, X: Host, R: Host) -> None:
 
 
 @helper
-def _gradient_of_chunk(work: Pass, chunk: int) -> None:
+def _gradient_of_chunk(work: SparsePass, chunk: int) -> None:
     """Fill in a chunk's results."""
     A = work.A
     n, k = work.X.shape
@@ -158,7 +158,7 @@ def _gradient_of_chunk(work: Pass, chunk: int) -> None:
 
 
 @kernel
-def gradient(counter: Host, most: int, work: Pass) -> None:
+def gradient(counter: Host, most: int, work: SparsePass) -> None:
     """Claim up to `most` chunks, and fill in their results. With a B, they have next to no rounding error."""
     for _ in range(most):
         chunk = claim(counter)
