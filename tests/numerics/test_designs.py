@@ -11,6 +11,7 @@ from designs import DESIGNS, assert_fits, design, residual_norm
 from reference import ACCURATE, U, relative_error
 
 import sketchls
+from sketchls.problems import random_problem
 from sketchls import RankWarning
 from sketchls._solver.iteration import Problem
 from sketchls.sklearn import SketchedLinearRegression
@@ -230,3 +231,12 @@ def test_a_start_that_dwarfs_b_is_not_corrected_digit_by_digit(method, size):
     warm = sketchls.solve(A, size * b, method=method, x0=np.ones(10))
     assert warm.iterations <= cold.iterations + 1
     np.testing.assert_allclose(warm.x, cold.x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", [(2, 50_000), (3, 5000)], ids=str)
+def test_columns_that_are_tiny_by_chance_do_not_cost_the_least_norm(shape, seed):
+    A = random_problem(*shape[::-1], cond=1e9, rng=seed).A.T
+    b = np.random.default_rng(seed).standard_normal(len(A))
+    expected = np.linalg.lstsq(A, b)[0]
+    assert np.linalg.norm(sketchls.solve(A, b).x - expected) < 1e-4 * np.linalg.norm(expected)

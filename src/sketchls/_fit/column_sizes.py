@@ -12,6 +12,7 @@ from sketchls._solver.factor import STEEP, probes
 
 _PROBES = 8
 _DOUBT = 3  # With so many probes, hardly any column's norm is off by more than this factor.
+_FEW = 0.25  # Of the columns.
 _CLEAR_OF_NOISE = 30  # The noise is relative to ‖A‖, which is several times a column.
 _SHARE_OF_RANGE = 0.45  # Of the exponent's range, for a column's factor. A pass may square it.
 
@@ -24,6 +25,11 @@ class ColumnSizes:
         origin = backend.zeros((n, _PROBES), A.working)
         mixtures, _ = A.gradient(origin, A.storage.align(probes(backend, origin, m, _PROBES), A.working))
         self._sizes = backend.to_host(backend.safe_norms(mixtures.T)) / math.sqrt(_PROBES)
+
+    @property
+    def are_mostly_alike(self) -> bool:
+        """Whether no more than a few columns are far below the largest, as in any long matrix some are by chance."""
+        return bool(self._sizes.max() <= _DOUBT * STEEP * np.quantile(self._sizes, _FEW))
 
     def terms(self, X: Array, b_norm: Host) -> Host:
         """Return the size of b and of the terms of Ax."""

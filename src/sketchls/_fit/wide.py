@@ -51,7 +51,12 @@ class WideSystem(System):
         factors = sizes.factors(penalty, fit.point.M.fidelity.noise)
         u = fit.point.u
         # Where directions were dropped, a shorter x may fit better.
-        least_terms = sizes.least_terms(fit.x, rhs.norms) if fit.rank == self.matrix.shape[1] else rhs.norms
+        has_full_rank = fit.rank == self.matrix.shape[1]
+        least_terms = sizes.least_terms(fit.x, rhs.norms) if has_full_rank else rhs.norms
+        # An x that leans on a few tiny columns could have less rounding. That is no reason to give up the least norm.
+        keeps_least_norm = has_full_rank and sizes.are_mostly_alike
+        if keeps_least_norm:
+            least_terms = sizes.terms(fit.x, rhs.norms)
         if factors is None or fits_as_well(r_norm, 0 * r_norm, least_terms, u, monitor.tol):
             return fit
 
@@ -64,7 +69,7 @@ class WideSystem(System):
         fits = partial(
             fits_as_well,
             best_r_norm=_root_of_objective(second, penalty),
-            terms=np.fmin(terms, sizes.terms(second.x, rhs.norms)),
+            terms=terms if keeps_least_norm else np.fmin(terms, sizes.terms(second.x, rhs.norms)),
             u=u,
             tol=monitor.tol,
         )
