@@ -59,7 +59,7 @@ def kernels(monkeypatch):
     monkeypatch.setattr(cpu, "PATIENCE", -1)
 
 
-@pytest.fixture(params=["numpy", "strict", "torch", "jax", "cupy"])
+@pytest.fixture(params=["numpy", "strict", "torch", "jax", pytest.param("cupy", marks=pytest.mark.gpu)])
 def library(request):
     """Every array library in turn. NumPy, PyTorch and JAX reach the Numba kernels, and `strict` the portable code."""
     request.getfixturevalue("kernels")

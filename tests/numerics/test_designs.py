@@ -11,9 +11,9 @@ from designs import DESIGNS, assert_fits, design, residual_norm
 from reference import ACCURATE, U, relative_error
 
 import sketchls
-from sketchls.problems import random_problem
 from sketchls import RankWarning
 from sketchls._solver.iteration import Problem
+from sketchls.problems import random_problem
 from sketchls.sklearn import SketchedLinearRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::sketchls.RankWarning", "ignore::sketchls.NoiseWarning")

@@ -20,7 +20,12 @@ def blocks(page, gpu):
 
 @pytest.mark.parametrize(
     ("page", "gpu"),
-    [pytest.param(page, gpu, id=f"{page.name}-{gpu}") for page in PAGES for gpu in (False, True) if blocks(page, gpu)],
+    [
+        pytest.param(page, gpu, id=f"{page.name}-{gpu}", marks=[pytest.mark.gpu] * gpu)
+        for page in PAGES
+        for gpu in (False, True)
+        if blocks(page, gpu)
+    ],
 )
 @pytest.mark.parametrize("short_cut", [True], indirect=True)
 def test_the_examples_run(page, gpu, tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 from sketchls._common import Host
 from sketchls._common.acceptance import SLACK, tolerated_loss
 from sketchls._fit.entry_rounding import of_matrix
+from sketchls._solver.factor.spectrum import MARGIN
 from sketchls._solver.heavy_rows import Levels
 from sketchls._solver.iteration import Point
 
@@ -47,7 +48,7 @@ def is_no_better(repaired: Point, earlier: Point, levels: Levels, *, is_wide: bo
     M = earlier.M
     if levels.cond <= tolerated_loss(repaired.u):
         return False
-    if M.width == len(M.host_scale) and levels.cond > M.cond:
+    if M.width == len(M.host_scale) and levels.cond > MARGIN * M.cond:  # Either is known only to that factor.
         return True
     if is_wide:  # Its system compares the residuals itself.
         return False
