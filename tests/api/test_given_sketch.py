@@ -54,6 +54,11 @@ def test_every_form_with_every_method(problem, form, method):
     assert relative_error(solution.x, householder(A, b)) < 1e-10
 
 
+def test_a_list_is_read_as_an_array():
+    x = solve([[1.0], [1.0], [1.0]], [1.0, 2.0, 9.0], method="sketch_and_solve", sketch=[[1, 1, 1]]).x
+    np.testing.assert_allclose(x, [4.0])
+
+
 def test_every_kind_of_matrix(problem, kind):
     A, b = problem
     S = sign_matrix(300)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchls._backends import CpuBackend
 from sketchls._common import Array, ShapeError, is_instance
+from sketchls._inputs.arrays import as_array
 from sketchls._inputs.operand import Operand
 from sketchls._matrices import Matrix
 from sketchls._matrices.operator import product_of
@@ -18,6 +19,8 @@ Multiply: TypeAlias = Callable[[Array], Array]
 
 def given_sample(S: Any, operand: Operand, length: int) -> GivenSample:
     """Return the checked S, which must have `length` columns."""
+    if isinstance(S, list):
+        S, _ = as_array(S, "sketch")
     shape = getattr(S, "shape", None)
     if shape is None:
         raise TypeError(f"sketch is {S!r}. Pass SparseSign(), Gaussian(), SRTT(), a matrix or None.")
