@@ -98,6 +98,9 @@ class SingularGram(Factor):
         L, U = _departure(subspace)
         basis = L @ CPU.adjoint(U)
         basis[subspace.free, np.arange(len(U))] += 1
+        # The SVD knows K only to the rounding of its largest entry. K itself keeps a tiny column's share of x.
+        Kh = CPU.adjoint(subspace.K)
+        basis[subspace.dependent] = -(Kh + Kh @ L[subspace.free] @ CPU.adjoint(U))
         return self.backend.from_host(basis)
 
     def preconditioner(self, rank: Rank) -> tuple[Preconditioner, Array]:
