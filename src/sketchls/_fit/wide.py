@@ -53,8 +53,10 @@ class WideSystem(System):
         # Where directions were dropped, a shorter x may fit better.
         has_full_rank = fit.rank == self.matrix.shape[1]
         least_terms = sizes.least_terms(fit.x, rhs.norms) if has_full_rank else rhs.norms
-        # An x that leans on a few tiny columns could have less rounding. That is no reason to give up the least norm.
-        keeps_least_norm = has_full_rank and sizes.are_mostly_alike
+        # An x that leans on a few tiny columns could have less rounding. That is no reason to give up an x of least
+        # norm that fits b closely.
+        fits_closely = np.all(tolerated_loss(u) * r_norm <= rhs.norms)
+        keeps_least_norm = has_full_rank and fits_closely and sizes.are_mostly_alike
         if keeps_least_norm:
             least_terms = sizes.terms(fit.x, rhs.norms)
         if factors is None or fits_as_well(r_norm, 0 * r_norm, least_terms, u, monitor.tol):
