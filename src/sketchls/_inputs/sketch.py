@@ -33,7 +33,7 @@ def given_sample(S: Any, operand: Operand, length: int) -> GivenSample:
     multiply, is_complex = _of_operator(S, operand) if hasattr(S, "matvec") else _of_matrix(S, operand)
     if is_complex and not operand.backend.is_complex(operand.matrix.dtype):
         raise TypeError(f"sketch is complex, but {operand.name} is real. Pass a real sketch.")
-    return GivenSample(int(shape[0]), length, partial(_checked_product, multiply, operand))
+    return GivenSample(int(shape[0]), partial(_checked_product, multiply, operand))
 
 
 def _of_operator(S: Any, operand: Operand) -> tuple[Multiply, bool]:

@@ -9,10 +9,9 @@ from sketchls._common import Array
 
 @dataclass(frozen=True, eq=False)
 class GivenSample:
-    """A size×length matrix, known by its products. Its quality is unknown, and no other can be drawn."""
+    """A matrix of `size` rows, known by its products. Its quality is unknown, and no other can be drawn."""
 
     size: int
-    length: int
     multiply: Callable[[Array], Array]
     is_conjugated: bool = False
 
